@@ -1,0 +1,1 @@
+"""Ways to run or emit a plan."""
