@@ -1,0 +1,1 @@
+"""One iteration a file; restarts, stopping and progress are shared."""

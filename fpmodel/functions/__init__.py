@@ -1,0 +1,1 @@
+"""Convex functions: value, gradient or prox, conjugate, Jacobian."""

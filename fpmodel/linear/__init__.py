@@ -1,0 +1,1 @@
+"""Typed linear maps, and the solvers for their Gram matrices."""

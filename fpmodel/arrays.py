@@ -1,0 +1,38 @@
+"""Array types and the few array helpers that every layer shares."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Index = Array | slice
+Steps = Array | float
+
+
+def norm(vector: Array) -> float:
+    return math.sqrt(vector @ vector)
+
+
+def largest(vector: Array) -> float:
+    """The largest magnitude; zero for an empty vector."""
+    return float(np.abs(vector).max()) if vector.size else 0.0
+
+
+def as_slice(index: Array) -> Index:
+    """A slice where the indices are consecutive, since slices index without copying."""
+    if index.size and index[-1] - index[0] == index.size - 1 and (index[1:] > index[:-1]).all():
+        return slice(int(index[0]), int(index[-1]) + 1)
+    return index
+
+
+def as_indices(index: Index) -> Array:
+    return np.arange(index.start, index.stop) if isinstance(index, slice) else index
+
+
+def joined(vectors: list[Array]) -> Array:
+    """The vectors end to end; a single one is not copied."""
+    if len(vectors) == 1:
+        return vectors[0]
+    return np.concatenate(vectors) if vectors else np.zeros(0)

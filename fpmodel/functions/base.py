@@ -1,0 +1,90 @@
+"""What every convex function offers."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ..arrays import Array, Index, Steps
+
+
+@dataclass(eq=False, repr=False)
+class Function:
+    """A sum of `count` convex functions of one kind, each of `width` entries.
+
+    The argument is flat, and group k is column k of `u.reshape(width, count)`. Every array field has
+    the groups along its last axis; any other field is shared by all groups. No method writes to its
+    arguments. Weights may be zero.
+    """
+
+    count: int
+    width: int
+
+    name: ClassVar[str]
+    finite: ClassVar[bool] = True  # everywhere
+    indicator: ClassVar[bool] = False
+    differentiable: ClassVar[bool] = False  # everywhere, so `gradient` exists
+
+    @property
+    def size(self) -> int:
+        return self.count * self.width
+
+    @property
+    def cost(self) -> float:
+        """Estimated seconds for one prox."""
+        return 5e-6 + 2e-9 * self.size
+
+    @property
+    def smoothness(self) -> Array | None:
+        """For each group, the Lipschitz constant of the gradient; None where there is none."""
+        return None
+
+    def value(self, u: Array) -> float:
+        """Infinite outside the domain, except that an indicator gives 0: residuals measure its set."""
+        raise NotImplementedError
+
+    def gradient(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def prox(self, v: Array, step: Steps) -> Array:
+        """The minimiser of h(u) + ‖u − v‖² / (2 step); `step` is one number, or one for each group."""
+        raise NotImplementedError
+
+    def support(self, y: Array) -> tuple[Array, float]:
+        """The direction nearest y along which the domain is bounded, and the bound sup ⟨·, u⟩."""
+        return np.zeros_like(y), 0.0
+
+    def recession(self, direction: Array) -> tuple[Array, float]:
+        """A direction near this one along which growth is at most linear, and the slope at infinity."""
+        return np.zeros_like(direction), 0.0
+
+    def groups(self, u: Array) -> Array:
+        return u.reshape(self.width, self.count)
+
+    def arrays(self) -> dict[str, Array]:
+        return {name: value for name, value in self._fields().items() if isinstance(value, np.ndarray)}
+
+    def kind(self) -> tuple[Any, ...]:
+        """Equal for functions that `concatenate` can join."""
+        shared = (v for name, v in self._fields().items() if name != "count" and not isinstance(v, np.ndarray))
+        return (type(self), *shared)
+
+    def take(self, groups: Index) -> Self:
+        """The sum over some of the groups."""
+        parts: dict[str, Any] = {name: array[..., groups] for name, array in self.arrays().items()}
+        return replace(self, count=np.empty(self.count, dtype=bool)[groups].size, **parts)
+
+    def _fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+def concatenate(functions: list[Function]) -> Function:
+    """One function whose groups are those of several functions of one kind, in order."""
+    first = functions[0]
+    if len(functions) == 1:
+        return first
+    parts: dict[str, Any] = {
+        name: np.concatenate([getattr(function, name) for function in functions], axis=-1)
+        for name in first.arrays()
+    }
+    return replace(first, count=sum(function.count for function in functions), **parts)

@@ -1,0 +1,87 @@
+"""What every linear map offers."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array
+
+# Seconds, for the cost model: one NumPy call, and one entry of a dense or sparse product.
+CALL = 1e-6
+DENSE_ENTRY = 2e-10
+SPARSE_ENTRY = 1e-9
+
+
+@dataclass(eq=False, repr=False)
+class LinearMap:
+    """A matrix known by its action on flat vectors. Results may alias arguments: write to neither."""
+
+    name: ClassVar[str]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        raise NotImplementedError
+
+    @property
+    def entries(self) -> float:
+        """How many numbers an explicit copy would store; infinite for a black box."""
+        raise NotImplementedError
+
+    @property
+    def cost(self) -> float:
+        """Estimated seconds for one product."""
+        return 4 * CALL + SPARSE_ENTRY * self.entries
+
+    def apply(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def adjoint(self, y: Array) -> Array:
+        raise NotImplementedError
+
+    def sparse(self) -> sp.csr_array:
+        return sp.csr_array(self.dense())
+
+    def dense(self) -> Array:
+        return self.sparse().toarray()
+
+    def describe(self) -> str:
+        return self.name
+
+    @cached_property
+    def profile(self) -> tuple[Array, Array]:
+        """Squared norms of the rows and of the columns, here estimated from random products."""
+        random = np.random.default_rng(0)
+        rows, columns = self.shape
+        total = np.mean([np.sum(self.apply(random.choice([-1.0, 1.0], columns)) ** 2) for _ in range(2)])
+        return np.full(rows, total / rows), np.full(columns, total / columns)
+
+    def row_squares(self, weights: Array) -> Array:
+        """Σ_j w_j L_ij² for each row. Meant for scaling: maps with no cheap exact answer estimate it."""
+        rows, columns = self.profile
+        return rows * (columns @ weights / (columns.sum() or 1.0))
+
+    def column_squares(self, weights: Array) -> Array:
+        """Σ_i w_i L_ij² for each column, likewise."""
+        rows, columns = self.profile
+        return columns * (rows @ weights / (rows.sum() or 1.0))
+
+
+def same(first: Any, second: Any) -> bool:
+    """Whether two maps, or two of their parts, hold the same numbers."""
+    if first is second:
+        return True
+    if type(first) is not type(second):
+        return False
+    if isinstance(first, np.ndarray):
+        return np.array_equal(first, second)
+    if sp.issparse(first):
+        parts = ("shape", "indptr", "indices", "data")
+        return all(same(getattr(first, part), getattr(second, part)) for part in parts)
+    if isinstance(first, list | tuple):
+        return len(first) == len(second) and all(map(same, first, second))
+    if isinstance(first, LinearMap):
+        return all(same(getattr(first, field.name), getattr(second, field.name)) for field in fields(first))
+    return bool(first == second)
