@@ -42,10 +42,14 @@ class LinearMap:
         raise NotImplementedError
 
     def sparse(self) -> sp.csr_array:
-        return sp.csr_array(self.dense())
+        raise NotImplementedError
 
     def dense(self) -> Array:
         return self.sparse().toarray()
+
+    def restricted(self, columns: Array) -> "LinearMap | None":
+        """The map on some of its columns (sorted), where that is cheaper than the whole."""
+        return None
 
     def describe(self) -> str:
         return self.name
