@@ -1,11 +1,12 @@
 """An explicit matrix that keeps its dense part dense."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array
+from ..arrays import Array, Index, as_slice
 
 
 @dataclass(eq=False, repr=False)
@@ -25,20 +26,34 @@ class Matrix:
     def shape(self) -> tuple[int, int]:
         return self.sparse.shape
 
+    @cached_property
+    def transposed(self) -> "Matrix":
+        """A view that shares the numbers, so its sparse part is stored by columns."""
+        return Matrix(self.sparse.T, self.block.T, self.columns, self.rows)
+
+    @cached_property
+    def _crossing(self) -> tuple[Index, Index]:
+        return as_slice(self.rows), as_slice(self.columns)
+
     def apply(self, x: Array) -> Array:
         y = self.sparse @ x
         if self.block.size:
-            y[self.rows] += self.block @ x[self.columns]
+            rows, columns = self._crossing
+            y[rows] += self.block @ x[columns]
         return y
 
     def adjoint(self, y: Array) -> Array:
-        x = self.sparse.T @ y
+        return self.transposed.apply(y)
+
+    def dense(self) -> Array:
+        full = self.sparse.toarray()
         if self.block.size:
-            x[self.columns] += y[self.rows] @ self.block
-        return x
+            full[np.ix_(self.rows, self.columns)] = self.block
+        return full
 
     def all_sparse(self) -> sp.csr_array:
         if not self.block.size:
             return self.sparse
         part = sp.coo_array(self.block)
-        return self.sparse + sp.csr_array((part.data, (self.rows[part.row], self.columns[part.col])), self.shape)
+        places = (self.rows[part.row], self.columns[part.col])
+        return self.sparse + sp.csr_array((part.data, places), self.shape)

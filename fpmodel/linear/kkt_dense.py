@@ -1,0 +1,152 @@
+"""Dense factorisations: pivoted LU of a small whole system, and Cholesky of the normal equations."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import blas, lapack
+
+from ..arrays import Array, as_slice
+from .matrix import Matrix
+
+# Relative shifts of the diagonal, tried in turn when rounding makes a pivot negative.
+PIVOT_SHIFTS = (0.0, 1e-14, 1e-12, 1e-10, 1e-7, 1e-4, 1.0)
+# Above this many products of two entries, a table of them takes too much memory.
+MOST_PAIRS = 4e6
+# A sparse row with more than this share of entries is multiplied faster by BLAS.
+HEAVY_SHARE = 0.08
+
+
+class PivotedSystem:
+    def __init__(self, A: Matrix, P: Any) -> None:
+        m, n = A.shape
+        self.columns = n
+        self.matrix = np.zeros((n + m, n + m), order="F")
+        self.matrix[n:, :n] = A.dense()
+        self.matrix[:n, n:] = self.matrix[n:, :n].T
+        if P is not None:
+            self.matrix[:n, :n] = P.toarray() if sp.issparse(P) else P
+        self.diagonal = self.matrix.reshape(-1, order="F")[:: n + m + 1]
+        self.own = self.diagonal[:n].copy()
+
+    def factor(self, a: Array, b: Array) -> None:
+        self.diagonal[: self.columns] = a + self.own
+        self.diagonal[self.columns :] = -b
+        if self.matrix.size:
+            self.lu, self.order, singular = lapack.dgetrf(self.matrix)
+            if singular:
+                lost = np.flatnonzero(self.lu.diagonal() == 0)
+                self.lu[lost, lost] = 1e-16 * np.abs(self.matrix[:, lost]).max(axis=0)
+
+    def solve(self, r: Array, s: Array) -> tuple[Array, Array]:
+        both = np.concatenate((r, s))
+        if both.size:
+            both = lapack.dgetrs(self.lu, self.order, both, overwrite_b=True)[0]
+        return both[: self.columns], both[self.columns :]
+
+
+def entry_pairs(vectors: sp.csr_array) -> tuple[Array, Array, Array, Array]:
+    """For each pair of entries in one row: the larger and smaller column and the product; then row starts."""
+    lengths = np.diff(vectors.indptr).astype(np.intp)
+    starts = np.concatenate([[0], np.cumsum(lengths * (lengths + 1) // 2)])
+    if lengths.size and lengths.min() == lengths.max():
+        later, earlier = np.tril_indices(lengths[0])
+        index, data = (part.reshape(lengths.size, -1) for part in (vectors.indices, vectors.data))
+        one, other = index[:, later].ravel(), index[:, earlier].ravel()
+        products = (data[:, later] * data[:, earlier]).ravel()
+    else:
+        entries = np.arange(vectors.nnz)
+        partners = entries - np.repeat(vectors.indptr[:-1], lengths) + 1
+        later = np.repeat(entries, partners)
+        earlier = np.arange(later.size) - np.repeat(np.cumsum(partners) - entries - 1, partners)
+        one, other = vectors.indices[later], vectors.indices[earlier]
+        products = vectors.data[later] * vectors.data[earlier]
+    return np.maximum(one, other).astype(np.intp), np.minimum(one, other).astype(np.intp), products, starts
+
+
+def weighted_gram(block: Array, weights: Array) -> Array:
+    """blockᵀ diag(weights) block, scaled in pieces that stay in the cache."""
+    count, size = block.shape
+    roots = np.sqrt(weights)[:, None]
+    height = max(2 * size, 100_000 // size, 1)
+    buffer = np.empty_like(block[:height])
+    total = None
+    for start in range(0, count, height):
+        rows = slice(start, start + height)
+        piece = np.multiply(block[rows], roots[rows], out=buffer[: min(height, count - start)])
+        total = piece.T @ piece if total is None else np.add(total, piece.T @ piece, out=total)
+    return np.zeros((size, size)) if total is None else total
+
+
+class DenseNormal:
+    """Cholesky factor of P + diag(d) + Vᵀ diag(w) V. Only the lower triangle is assembled."""
+
+    def __init__(self, vectors: Matrix, P: Any) -> None:
+        self.vectors = vectors
+        self.size = size = vectors.shape[1]
+        self.constant = P.toarray() if sp.issparse(P) else P
+        light = sp.csr_array(vectors.sparse)
+        if vectors.block.size:
+            beside = light[as_slice(vectors.rows)]
+            self.beside_columns = np.unique(beside.indices)
+            self.beside = beside[:, self.beside_columns].T.tocsr()
+        lengths = np.diff(light.indptr)
+        heavy = lengths > max(HEAVY_SHARE * size, 4)
+        self.heavy_rows = np.flatnonzero(heavy)
+        self.light_rows = as_slice(np.flatnonzero(~heavy))
+        if self.heavy_rows.size:
+            self.heavy, light = light[self.heavy_rows].toarray(), light[self.light_rows]
+        self.light, self.table = light, None
+        if np.sum(lengths[~heavy] ** 2.0) / 2 <= MOST_PAIRS:
+            high, low, products, starts = entry_pairs(light)
+            self.table = sp.csc_array((products, high * size + low, starts), (size * size, light.shape[0]))
+
+    def assemble(self, diagonal: Array, weights: Array) -> Array:
+        if self.table is not None:
+            normal = (self.table @ weights[self.light_rows]).reshape(self.size, self.size)
+        else:
+            normal = (self.light.T @ (sp.diags_array(weights[self.light_rows]) @ self.light)).toarray("C")
+        if self.heavy_rows.size:
+            normal += weighted_gram(self.heavy, weights[self.heavy_rows])
+        if self.vectors.block.size:
+            self._add_block(normal, weights[self.vectors.rows])
+        if self.constant is not None:
+            normal += self.constant
+        normal.reshape(-1)[:: self.size + 1] += diagonal
+        return normal
+
+    def _add_block(self, normal: Array, weights: Array) -> None:
+        block, columns = self.vectors.block, self.vectors.columns
+        run = as_slice(columns)
+        crossing: Any = (run, run) if isinstance(run, slice) else np.ix_(columns, columns)
+        normal[crossing] += weighted_gram(block, weights)
+        if self.beside.nnz:
+            if self.beside.nnz > HEAVY_SHARE * self.beside.shape[0] * self.beside.shape[1]:
+                mixed = (self.beside.toarray() * weights) @ block
+            else:
+                mixed = (self.beside @ sp.diags_array(weights)) @ block
+            normal[np.ix_(self.beside_columns, columns)] += mixed
+            normal[np.ix_(columns, self.beside_columns)] += mixed.T
+
+    def factor(self, diagonal: Array, weights: Array) -> None:
+        self.cholesky = shifted_cholesky(self.assemble(diagonal, weights))
+
+    def solve(self, right: Array) -> Array:
+        return cholesky_solve(self.cholesky, right)
+
+
+def shifted_cholesky(matrix: Array) -> Array:
+    """The upper factor, from the lower triangle of a row-major matrix whose diagonal this may raise."""
+    diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
+    for shift in PIVOT_SHIFTS:
+        diagonal *= 1 + shift
+        factor, failed = lapack.dpotrf(matrix.T, clean=False)
+        if not failed:
+            break
+    return factor
+
+
+def cholesky_solve(factor: Array, right: Array) -> Array:
+    if not right.size:
+        return right
+    return blas.dtrsv(factor, blas.dtrsv(factor, right, trans=1), overwrite_x=True)

@@ -1,0 +1,104 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from fpmodel.linear.kkt import KKT, estimate
+from fpmodel.linear.matrix import Matrix
+
+
+def scattered(rng, m, n, density):
+    return sp.random_array((m, n), density=density, rng=rng, data_sampler=rng.standard_normal).tocsr()
+
+
+def with_block(rng, m, n, height, width, order="C"):
+    rows, columns = np.sort(rng.choice(m, height, False)), np.sort(rng.choice(n, width, False))
+    sparse = scattered(rng, m, n, 0.01).toarray()
+    sparse[np.ix_(rows, columns)] = 0
+    block = np.asarray(rng.standard_normal((height, width)), order=order)
+    return Matrix(sp.csr_array(sparse), block, rows, columns)
+
+
+def band(rng, n, width):
+    return sp.diags_array(rng.standard_normal(width), offsets=range(width), shape=(n - width + 1, n)).tocsr()
+
+
+def grid(side):
+    step = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(side - 1, side))
+    return sp.vstack([sp.kron(step, sp.eye_array(side)), sp.kron(sp.eye_array(side), step)], format="csr")
+
+
+def transport(m, n):
+    sums = [sp.kron(sp.eye_array(m), np.ones((1, n))), sp.kron(np.ones((1, m)), sp.eye_array(n))]
+    return sp.vstack(sums, format="csr")
+
+
+SHAPES = {
+    "tiny": lambda rng: Matrix(scattered(rng, 4, 6, 0.5)),
+    "no rows": lambda rng: Matrix(sp.csr_array((0, 150))),
+    "no entries": lambda rng: Matrix(sp.csr_array((90, 70))),
+    "forest": lambda rng: Matrix(scattered(rng, 200, 200, 0.004)),
+    "wide": lambda rng: Matrix(scattered(rng, 60, 300, 0.04)),
+    "tall": lambda rng: Matrix(scattered(rng, 300, 60, 0.1)),
+    "tall block": lambda rng: with_block(rng, 200, 90, 150, 30),
+    "wide block": lambda rng: with_block(rng, 90, 200, 30, 150, "F"),
+    "narrow band": lambda rng: Matrix(band(rng, 200, 3)),
+    "broad band": lambda rng: Matrix(band(rng, 200, 25)),
+    "shuffled band": lambda rng: Matrix(band(rng, 200, 15)[rng.permutation(186)][:, rng.permutation(200)]),
+    "slacks": lambda rng: Matrix(sp.hstack([band(rng, 150, 3), sp.eye_array(148)], format="csr")),
+    "dependent rows": lambda rng: Matrix(transport(14, 17)),
+    "grid": lambda rng: Matrix(grid(12)),
+}
+
+
+def quadratic(rng, n, kind):
+    if kind == "none":
+        return None
+    if kind == "diagonal":
+        return sp.diags_array(rng.random(n)).tocsr()
+    root = scattered(rng, n // 2, n, 2 / n)
+    return root.T @ root if kind == "sparse" else (root.T @ root).toarray()
+
+
+@pytest.mark.parametrize("method", [None, "dense", "banded", "sparse"])
+@pytest.mark.parametrize("kind", ["none", "diagonal", "sparse", "dense"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_agrees_with_a_dense_solve(shape, kind, method):
+    rng = np.random.default_rng(0)
+    A = SHAPES[shape](rng)
+    m, n = A.shape
+    P = quadratic(rng, n, kind)
+    system = KKT(A, P, method)
+    full = np.zeros((n, n)) if P is None else sp.csr_array(P).toarray()
+    for _ in range(2):
+        a, b = 10 ** rng.uniform(-2, 2, n), 10 ** rng.uniform(-2, 2, m)
+        right = rng.standard_normal(n + m)
+        system.factor(a, b)
+        matrix = np.block([[full + np.diag(a), A.dense().T], [A.dense(), -np.diag(b)]])
+        found = np.concatenate(system.solve(right[:n], right[n:]))
+        np.testing.assert_allclose(found, np.linalg.solve(matrix, right), atol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["dense", "banded", "sparse"])
+def test_dependent_equalities_with_almost_no_regularisation(method):
+    rng = np.random.default_rng(1)
+    A = Matrix(transport(14, 17))
+    target = A.apply(rng.random(A.shape[1]))
+    system = KKT(A, None, method)
+    system.factor(np.ones(A.shape[1]), np.full(A.shape[0], 1e-13))
+    x, _ = system.solve(np.zeros(A.shape[1]), target)
+    np.testing.assert_allclose(A.apply(x), target, atol=1e-6)
+
+
+def test_the_choice_follows_the_structure():
+    rng = np.random.default_rng(2)
+    assert estimate(Matrix(transport(100, 100))).method == "dense"
+    assert estimate(with_block(rng, 900, 100, 900, 90)).method == "dense"
+    assert estimate(Matrix(band(rng, 5000, 30))).method == "banded"
+    bordered = sp.vstack([band(rng, 5000, 3), np.ones((1, 5000))], format="csr")
+    assert estimate(Matrix(bordered)).method != "dense"
+
+
+def test_a_random_graph_is_known_to_fill_more_than_a_grid():
+    mesh = grid(100)
+    tangle = scattered(np.random.default_rng(3), *mesh.shape, 4 / mesh.shape[1])
+    assert estimate(Matrix(tangle)).factor_seconds > 30 * estimate(Matrix(mesh)).factor_seconds
