@@ -5,7 +5,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..arrays import Array, Index, Steps
+from ..arrays import Array, Index, Steps, largest
+from .jacobians import Jacobian
+
+# How far, relatively, rounding may have put a multiplier outside a conjugate's domain.
+ROUNDING = 1e-9
 
 
 @dataclass(eq=False, repr=False)
@@ -50,6 +54,17 @@ class Function:
         """The minimiser of h(u) + ‖u − v‖² / (2 step); `step` is one number, or one for each group."""
         raise NotImplementedError
 
+    def jacobian(self, v: Array, step: Steps) -> Jacobian:
+        """A generalised Jacobian of the prox at v."""
+        raise NotImplementedError
+
+    def conjugate(self, y: Array) -> float:
+        """sup ⟨y, u⟩ − h(u); infinite where y is outside its domain by more than rounding."""
+        if not self.indicator:
+            raise NotImplementedError
+        nearest, bound = self.support(y)
+        return if_within(bound, np.abs(y - nearest), y)
+
     def support(self, y: Array) -> tuple[Array, float]:
         """The direction nearest y along which the domain is bounded, and the bound sup ⟨·, u⟩."""
         return np.zeros_like(y), 0.0
@@ -76,6 +91,11 @@ class Function:
 
     def _fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+def if_within(value: float, excess: Array, sizes: Array) -> float:
+    """`value` if no excess is above rounding for numbers of these sizes, and otherwise infinity."""
+    return float(value) if (excess <= ROUNDING * largest(sizes) + 1e-14).all() else np.inf
 
 
 def concatenate(functions: list[Function]) -> Function:
