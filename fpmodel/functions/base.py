@@ -81,7 +81,9 @@ class Function:
 
     def kind(self) -> tuple[Any, ...]:
         """Equal for functions that `concatenate` can join."""
-        shared = (v for name, v in self._fields().items() if name != "count" and not isinstance(v, np.ndarray))
+        shared = (
+            v for name, v in self._fields().items() if name != "count" and not isinstance(v, np.ndarray)
+        )
         return (type(self), *shared)
 
     def take(self, groups: Index) -> Self:

@@ -125,7 +125,11 @@ class ExpCone(Cone):
         flat = ((x <= 0.0) & (y <= 0.0)) | (low >= _FLAT_RATIO) | (high <= -_FLAT_RATIO)
         curved = np.flatnonzero(~(inside | polar | flat))
         low, high = np.maximum(low[curved], -_FLAT_RATIO), np.minimum(high[curved], _FLAT_RATIO)
-        return inside, curved, bracketed_root(_exp_cone_equation, low, high, (x[curved], y[curved], z[curved]))
+        return (
+            inside,
+            curved,
+            bracketed_root(_exp_cone_equation, low, high, (x[curved], y[curved], z[curved])),
+        )
 
 
 def _power_cone_point(odds: Array, bases: Array, last: Array, alpha: Array) -> tuple[Array, Array, Array]:
@@ -202,6 +206,8 @@ class PowerCone(Cone):
         curved = np.flatnonzero(~(inside | polar) & (last > 1e-30))
         data = bases[:, curved], last[curved], alpha[:, curved]
         limit = np.full(curved.size, 80.0)
-        point, share, push = _power_cone_point(bracketed_root(_power_cone_equation, -limit, limit, data), *data)
+        point, share, push = _power_cone_point(
+            bracketed_root(_power_cone_equation, -limit, limit, data), *data
+        )
         kept = np.minimum(share * data[1], (point ** data[2]).prod(axis=0))
         return inside, curved, scale[curved], point, kept, push

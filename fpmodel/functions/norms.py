@@ -27,7 +27,9 @@ def magnitude_cap(magnitudes: Array, total: Steps) -> Array:
 def tied_jacobian(signs: Array, moving: Array) -> LowRankJacobian:
     """Entries with a nonzero sign share one magnitude, which follows their mean in the `moving` groups."""
     tied = np.abs(signs)
-    return LowRankJacobian(1.0 - tied.ravel(), (group_outer(signs, moving / np.maximum(tied.sum(axis=0), 1)),))
+    return LowRankJacobian(
+        1.0 - tied.ravel(), (group_outer(signs, moving / np.maximum(tied.sum(axis=0), 1)),)
+    )
 
 
 @dataclass(eq=False, repr=False)

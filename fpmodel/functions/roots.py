@@ -20,7 +20,7 @@ def water_level(values: Array, total: Steps) -> Array:
 
 
 def rough_omega(z: Array) -> Array:
-    """Wright's ω within 2%, for z ≥ −700 (Winitzki, "Uniform approximations for transcendental functions")."""
+    """Wright's ω within 2% for z ≥ −700 (Winitzki, "Uniform approximations for transcendental functions")."""
     soft = np.maximum(np.log1p(np.exp(np.minimum(z, 40.0))), z)
     return soft * (1.0 - np.log1p(soft) / (2.0 + soft))
 
