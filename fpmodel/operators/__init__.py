@@ -1,0 +1,1 @@
+"""Nonexpansive operators, their calculus, and the constraints `fixed_point` and `argmin`."""

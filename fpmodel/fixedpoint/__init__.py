@@ -1,0 +1,1 @@
+"""Plans for models with fixed-point and bilevel constraints."""

@@ -1,0 +1,102 @@
+"""Convex combinations and relaxations of operators."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..arrays import Array
+from ..errors import ModelError
+from .base import ROUNDING, Operator, common_shape, listed, require_operator
+from .expressions import brief, positive
+
+
+class Average(Operator):
+    """Σ weights[k] · parts[k], with positive weights that sum to 1."""
+
+    def __init__(self, parts: list[Operator], weights: list[float]):
+        self.parts, self.weights = tuple(parts), weights
+        self.shape = common_shape(self.parts)
+
+    def __str__(self) -> str:
+        return f"average({', '.join(listed(self.parts))})"
+
+    @property
+    def alpha(self) -> float:
+        return sum(weight * part.alpha for weight, part in zip(self.weights, self.parts, strict=True))
+
+    def apply(self, point: Array) -> Array:
+        total = np.zeros(point.shape)
+        for weight, part in zip(self.weights, self.parts, strict=True):
+            total += weight * part.apply(point)
+        return total
+
+    def image(self, expression: cp.Expression) -> cp.Expression | None:
+        images: list[Any] = [part.image(expression) for part in self.parts]
+        if any(image is None for image in images):
+            return None
+        return sum(weight * image for weight, image in zip(self.weights, images, strict=True))
+
+
+class Relaxation(Operator):
+    """(1 − weight) · I + weight · inner, which has the fixed points of `inner`."""
+
+    def __init__(self, inner: Operator, weight: float):
+        self.inner, self.parts, self.weight, self.shape = inner, (inner,), weight, inner.shape
+
+    def __str__(self) -> str:
+        return f"relax({self.inner}, {self.weight:g})"
+
+    @property
+    def alpha(self) -> float:
+        alpha = self.weight * self.inner.alpha
+        if alpha > 1 + ROUNDING:
+            raise ModelError(
+                f"{self} may expand distances: the weight must be at most {1 / self.inner.alpha:.6g}."
+            )
+        return min(alpha, 1.0)
+
+    def apply(self, point: Array) -> Array:
+        return point + self.weight * (self.inner.apply(point) - point)
+
+    def image(self, expression: cp.Expression) -> cp.Expression | None:
+        image = self.inner.image(expression)
+        return None if image is None else (1 - self.weight) * expression + self.weight * image
+
+
+def average(operators: Iterable[Operator], weights: Iterable[float] | None = None) -> Operator:
+    """The mean of operators: equally weighted, or with nonnegative weights that sum to 1."""
+    if not isinstance(operators, Iterable) or isinstance(operators, cp.Expression):
+        raise ModelError("average takes a list of operators, as in average([S, T]).")
+    parts = [require_operator(operator, "average") for operator in operators]
+    if not parts:
+        raise ModelError("average needs at least one operator.")
+    common_shape(tuple(parts))
+    shares = np.ones(len(parts)) if weights is None else _checked_weights(weights, len(parts))
+    used = np.flatnonzero(shares)
+    if used.size == 1:
+        return parts[used[0]]
+    return Average([parts[k] for k in used], (shares[used] / shares.sum()).tolist())
+
+
+def relax(operator: Operator, weight: float) -> Operator:
+    """x ↦ (1 − weight)·x + weight·T(x). For an α-averaged T the weight may go up to 1/α."""
+    relaxed = Relaxation(require_operator(operator, "relax"), positive(weight, "The weight of relax"))
+    if relaxed.weight > 1 and not operator.parameters():
+        _ = relaxed.alpha  # refuses a weight that is too large
+    return relaxed
+
+
+def _checked_weights(weights: Any, count: int) -> Array:
+    try:
+        shares = np.array(weights.value if isinstance(weights, cp.Constant) else list(weights), dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"The weights of average must be a list of numbers, not {brief(weights)}.") from None
+    if shares.shape != (count,):
+        raise ModelError(f"average has {count} operators but weights of shape {shares.shape}.")
+    for index in np.flatnonzero(~(shares >= 0)):
+        raise ModelError(f"The weights of average cannot be negative or NaN; one is {shares[index]:g}.")
+    if abs(shares.sum() - 1) > 1e-6:
+        raise ModelError(f"The weights of average must sum to 1, but they sum to {shares.sum():.10g}.")
+    return shares

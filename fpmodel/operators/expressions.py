@@ -1,0 +1,177 @@
+"""The few things that operators do with cvxpy's expression trees."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.unary_operators import NegExpression
+
+from ..arrays import Array
+from ..errors import ModelError
+
+
+def dense(value: Any) -> Array:
+    return np.asarray(value.toarray() if sp.issparse(value) else value, dtype=float)
+
+
+def flat(expression: cp.Expression) -> cp.Expression:
+    """The entries in the order of NumPy's `ravel`."""
+    return expression if expression.ndim == 1 else cp.reshape(expression, (expression.size,), order="C")
+
+
+def distinct(leaves: Iterable[Any]) -> list[Any]:
+    return list({leaf.id: leaf for leaf in leaves}.values())
+
+
+def variables_of(items: Iterable[Any]) -> list[cp.Variable]:
+    return distinct(variable for item in items for variable in item.variables())
+
+
+def parameters_of(items: Iterable[Any]) -> list[cp.Parameter]:
+    return distinct(parameter for item in items for parameter in item.parameters())
+
+
+def fingerprint(parameters: Iterable[cp.Parameter]) -> tuple[bytes, ...]:
+    """Equal exactly while the parameters keep their values."""
+    values = []
+    for parameter in parameters:
+        if parameter.value is None:
+            raise ModelError(f"The parameter {parameter.name()} has no value.")
+        values.append(dense(parameter.value).tobytes())
+    return tuple(values)
+
+
+def substitute(item: Any, replacements: Mapping[int, cp.Expression]) -> Any:
+    """An expression or a constraint with variables, given by id, replaced. A constraint gets a new id."""
+    copies: dict[int, Any] = {}
+    pending = [item]
+    while pending:
+        node = pending[-1]
+        missing = [argument for argument in node.args if id(argument) not in copies]
+        if missing:
+            pending += missing
+            continue
+        pending.pop()
+        arguments = [copies[id(argument)] for argument in node.args]
+        if isinstance(node, cp.Variable):
+            copies[id(node)] = replacements.get(node.id, node)
+        elif isinstance(node, cp.Constraint):
+            data = [None if part is node.id else part for part in node.get_data()]
+            copies[id(node)] = type(node)(*arguments, *data)
+        elif all(new is old for new, old in zip(arguments, node.args, strict=True)):
+            copies[id(node)] = node
+        else:
+            copies[id(node)] = node.copy(arguments)
+    return copies[id(item)]
+
+
+def is_symmetric(variable: cp.Variable) -> bool:
+    return any(variable.attributes[name] for name in ("symmetric", "PSD", "NSD"))
+
+
+def stand_in(variable: cp.Variable) -> cp.Variable:
+    """A private variable of the same name and shape, with no attribute but symmetry."""
+    return cp.Variable(variable.shape, name=variable.name(), symmetric=is_symmetric(variable))
+
+
+def declared(variable: cp.Variable, expression: cp.Expression) -> list[cp.Constraint]:
+    """What the attributes of a variable demand, demanded of an expression of its shape."""
+    demands = [substitute(constraint, {variable.id: expression}) for constraint in variable.domain]
+    if is_symmetric(variable) and not expression.is_symmetric():
+        demands.append(cp.upper_tri(expression - expression.T) == 0)
+    free = np.eye(variable.shape[0], dtype=bool) if variable.attributes["diag"] else None
+    if variable.attributes["sparsity"]:
+        free = np.zeros(variable.shape, dtype=bool)
+        free[variable.sparse_idx] = True
+    if free is not None and not free.all():
+        demands.append(flat(expression)[np.flatnonzero(~free)] == 0)
+    return demands
+
+
+def summands(expression: cp.Expression) -> list[cp.Expression]:
+    """The terms of a scalar sum, in order, with constant factors multiplied in."""
+    terms = []
+    pending = [(1.0, expression)]
+    while pending:
+        weight, node = pending.pop()
+        numbers = [_number(argument) for argument in node.args]
+        if node.size != 1 or any(argument.size != 1 for argument in node.args):
+            terms.append(node if weight == 1 else weight * node)
+        elif isinstance(node, AddExpression):
+            pending += [(weight, argument) for argument in reversed(node.args)]
+        elif isinstance(node, NegExpression):
+            pending.append((-weight, node.args[0]))
+        elif isinstance(node, MulExpression) and numbers[0] is not None:
+            pending.append((weight * numbers[0], node.args[1]))
+        elif isinstance(node, MulExpression) and numbers[1] is not None:
+            pending.append((weight * numbers[1], node.args[0]))
+        elif isinstance(node, DivExpression) and numbers[1]:
+            pending.append((weight / numbers[1], node.args[0]))
+        else:
+            terms.append(node if weight == 1 else weight * node)
+    return terms
+
+
+def _number(node: cp.Expression) -> float | None:
+    return dense(node.value).item() if isinstance(node, cp.Constant) and node.size == 1 else None
+
+
+def brief(item: Any, width: int = 48) -> str:
+    """An expression or a constraint in a few words, with arrays left out."""
+    with np.printoptions(threshold=3, edgeitems=1):
+        text = " ".join(str(item).split())
+    text = re.sub(r"\[+[-\d.e+ ]* [-\d.e+ \[\]]*\]|<Compressed.*?shape \(\d+, \d+\)>", "[…]", text)
+    text = re.sub(r"\d+\.\d+(e[-+]?\d+)?", lambda number: f"{float(number[0]):.4g}", text)
+    return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def positive(value: Any, what: str) -> float:
+    if isinstance(value, cp.Constant | np.ndarray) and value.size == 1:
+        value = dense(value.value if isinstance(value, cp.Constant) else value).item()
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ModelError(f"{what} must be a positive number, not {brief(value)}.")
+    return float(value)
+
+
+def continuous(variables: Iterable[cp.Variable], place: str) -> None:
+    for variable in variables:
+        if variable.attributes["boolean"] or variable.attributes["integer"] or variable.is_complex():
+            raise ModelError(f"{place} takes real, continuous variables, and {variable.name()} is not one.")
+
+
+def only_variable(items: Iterable[Any], place: str) -> cp.Variable:
+    variables = variables_of(items)
+    if len(variables) != 1:
+        names = ", ".join(variable.name() for variable in variables) or "none"
+        raise ModelError(f"{place} needs exactly one variable, which it acts on; here it has {names}.")
+    continuous(variables, place)
+    return variables[0]
+
+
+def convex_cost(expression: Any, place: str) -> cp.Expression:
+    """What is to be minimised, from a convex scalar expression or a cvxpy objective."""
+    if isinstance(expression, cp.Minimize | cp.Maximize):
+        expression = expression.expr if isinstance(expression, cp.Minimize) else -expression.expr
+    if not isinstance(expression, cp.Expression):
+        raise ModelError(f"{place} takes a cvxpy expression, not {type(expression).__name__}.")
+    if expression.size != 1:
+        raise ModelError(f"{place} takes a scalar, but {brief(expression)} has shape {expression.shape}.")
+    if expression.is_complex() or not expression.is_convex():
+        raise ModelError(f"{place} takes a convex expression, and cvxpy cannot show {brief(expression)} is.")
+    return expression if expression.shape == () else cp.sum(expression)
+
+
+def constraint_list(items: Any, place: str) -> list[cp.Constraint]:
+    """Constraints, given singly or in nested lists."""
+    if isinstance(items, cp.Constraint):
+        return [items]
+    if not isinstance(items, Iterable) or isinstance(items, str | np.ndarray | cp.Expression):
+        raise ModelError(f"{place} takes cvxpy constraints, not {type(items).__name__}.")
+    return [constraint for item in items for constraint in constraint_list(item, place)]
