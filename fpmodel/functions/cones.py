@@ -176,22 +176,18 @@ class PowerCone(Cone):
         inside, curved, _, point, kept, push = self._locate(groups)
         diagonal = (groups > 0.0).astype(float)
         diagonal[-1] = inside
+        diagonal[-1, curved] = 1.0
         alpha, spread = self.alpha[:, curved], point * point + push
         diagonal[:-1, curved] = point * point / spread
-        # The rest of the matrix lies in the plane of `tilt` and the last axis.
+        # M = (I + multiplier·Hessian)⁻¹ is the diagonal and one outer product; the other removes M·normal.
         tilt = alpha * point / spread
-        length = column_norms(tilt) + TINY
+        total = (alpha * diagonal[:-1, curved]).sum(axis=0) + 1e-150
         bend = kept * kept * (alpha * alpha / spread).sum(axis=0)
-        total = (alpha * diagonal[:-1, curved]).sum(axis=0) + bend + TINY
-        plane = np.empty((curved.size, 2, 2))
-        plane[:, 0, 0] = (push.sum(axis=0) - kept * kept) * length * length
-        plane[:, 0, 1] = plane[:, 1, 0] = np.copysign(kept * length, groups[-1, curved])
-        plane[:, 1, 1] = bend
-        values, axes = np.linalg.eigh(plane / total[:, None, None])
         vectors, weights = np.zeros((2, self.width, self.count)), np.zeros((2, self.count))
-        vectors[:, :-1, curved] = axes[:, 0].T[:, None] * (tilt / length)
-        vectors[:, -1, curved] = axes[:, 1].T
-        weights[:, curved] = values.T
+        vectors[0, :-1][:, curved] = tilt * np.sqrt(push.sum(axis=0) / total)
+        vectors[1, :-1][:, curved] = tilt * kept / np.sqrt(total * (total + bend))
+        vectors[1, -1, curved] = -np.copysign(np.sqrt(total / (total + bend)), groups[-1, curved])
+        weights[:, curved] = [[1.0], [-1.0]]
         return LowRankJacobian(diagonal.ravel(), tuple(map(group_outer, vectors, weights)))
 
     def _locate(self, groups: Array) -> tuple[Array, ...]:

@@ -35,7 +35,11 @@ class Jacobian:
 
 @dataclass(eq=False, repr=False)
 class LowRankJacobian(Jacobian):
-    """A diagonal, plus outer products that each stay within one group."""
+    """A diagonal, plus outer products that each stay within one group.
+
+    Without the outer products of negative weight it is still at most I, and those of positive weight
+    are orthogonal in the metric (I − diagonal)⁻¹. So I minus it has a quasi-definite sparse expansion.
+    """
 
     diagonal: Array
     outers: tuple[Outer, ...] = ()

@@ -11,7 +11,7 @@ from .jacobians import Jacobian, LowRankJacobian
 
 def _square_conjugate(y: Array, weight: Array) -> float:
     flat = weight == 0.0
-    return if_within(0.25 * (y @ (y / np.where(flat, np.inf, weight))), np.abs(y[flat]), y)
+    return if_within(float(y @ (y / np.where(flat, np.inf, weight))) / 4, np.abs(y[flat]), y)
 
 
 @dataclass(eq=False, repr=False)
