@@ -1,0 +1,234 @@
+"""The Moreau envelopes in an augmented Lagrangian: their multipliers, their curvature, and line searches."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Steps
+from ..functions.base import Function
+from ..functions.jacobians import Jacobian, LowRankJacobian
+from ..functions.piecewise import Huber, Square, SquaredHinge, TwoSlope
+from ..functions.sets import Box, Zero
+
+
+class Ramp(NamedTuple):
+    """The function whose slope is (u − clip(u, low, high)) / give, clipped to [least, most]."""
+
+    low: Steps = -np.inf
+    high: Steps = np.inf
+    give: Steps = 0.0
+    least: Steps = -np.inf
+    most: Steps = np.inf
+
+
+def as_ramp(function: Function) -> Ramp | None:
+    """Every piecewise linear-quadratic function of single entries is one."""
+    if isinstance(function, Zero):
+        return Ramp(0.0, 0.0)
+    if isinstance(function, Box):
+        return Ramp(function.lower, function.upper)
+    if isinstance(function, TwoSlope):
+        return Ramp(0.0, 0.0, 0.0, function.lower, function.upper)
+    if not isinstance(function, Square | SquaredHinge | Huber):
+        return None
+    flat = function.weight == 0.0
+    give, reach = 0.5 / np.where(flat, np.inf, function.weight), np.where(flat, np.inf, 0.0)
+    if isinstance(function, Huber):
+        most = 2.0 * function.weight * function.threshold
+        return Ramp(-reach, reach, give, -most, most)
+    return Ramp(-reach if isinstance(function, Square) else -np.inf, reach, give)
+
+
+class CoupledRows(NamedTuple):
+    """Rows on which the curvature is stiffness·(I − jacobian), and not diagonal."""
+
+    term: int
+    rows: slice
+    stiffness: Array
+    jacobian: Jacobian
+
+
+@dataclass(eq=False, repr=False)
+class RowCurvature:
+    """The derivative of the multipliers: `weights` on the diagonal, except on the coupled rows."""
+
+    weights: Array
+    coupled: list[CoupledRows]
+
+    def apply(self, change: Array) -> Array:
+        result = self.weights * change
+        for _, rows, stiffness, jacobian in self.coupled:
+            result[rows] = stiffness * (change[rows] - jacobian.apply(change[rows]))
+        return result
+
+
+class Penalty:
+    """Σ envelope of h at (image + move + y / stiffness), as a function of the move.
+
+    Ramps of all terms are evaluated together, and relative to the centre, so that a high stiffness
+    does not magnify the rounding of a large image.
+    """
+
+    def __init__(self, functions: list[Function]) -> None:
+        self.size = sum(function.size for function in functions)
+        table = np.repeat(np.array(Ramp())[:, None], self.size, axis=1)
+        self.others: list[tuple[int, slice, Function]] = []
+        end = 0
+        for number, function in enumerate(functions):
+            rows, ramp = slice(end, end + function.size), as_ramp(function)
+            end = rows.stop
+            if ramp is None:
+                self.others.append((number, rows, function))
+            else:
+                for line, values in zip(table, ramp, strict=True):
+                    line[rows] = values
+        self.low, self.high, self.give, self.least, self.most = table
+        self.saturates = bool(np.isfinite(table[3:]).any())
+        pointed = self.low == self.high
+        self.straight = pointed & np.isinf(self.least) & np.isinf(self.most)
+        # The stretches on which a multiplier changes: above `high` and below `low`, or one across both.
+        above, below = (
+            np.flatnonzero(np.isfinite(self.high)),
+            np.flatnonzero(np.isfinite(self.low) & ~pointed),
+        )
+        self._stretch_rows = np.concatenate([above, below])
+        self._above, self._below, self._pointed = above, below, pointed[above]
+
+    def centre(self, image: Array, y: Array, stiffness: Array) -> None:
+        # A plain quadratic needs no smoothing.
+        self._softness = np.where(self.straight & (self.give > 0.0), 0.0, 1.0 / stiffness)
+        self.stiffness = stiffness
+        self._gain = 1.0 / (self._softness + self.give)
+        self._image, self._lead = image, y * self._softness
+        self._left, self._right = (self.low - image) - self._lead, (self.high - image) - self._lead
+        self._stretches: tuple[Array, Array, Array] | None = None
+
+    def multipliers(self, move: Array) -> Array:
+        y = self._unsaturated(move)
+        if self.saturates:
+            y = np.minimum(np.maximum(y, self.least), self.most)
+        for _, rows, function in self.others:
+            v = self._point(move, rows)
+            y[rows] = self.stiffness[rows] * (v - function.prox(v, self._softness[rows][: function.count]))
+        return y
+
+    def arguments(self, move: Array, y: Array) -> Array:
+        """The u at which these multipliers are subgradients."""
+        v = self._point(move, slice(None))
+        inside = np.minimum(np.maximum(v, self.low), self.high)
+        u = np.where(move > self._right, self.high, np.where(move < self._left, self.low, inside))
+        u += self.give * y
+        if self.saturates:
+            free = v - self._softness * y
+            u = np.where(y >= self.most, np.maximum(free, u), u)
+            u = np.where(y <= self.least, np.minimum(free, u), u)
+            u = np.where(self.least == self.most, free, u)
+        for _, rows, function in self.others:
+            u[rows] = function.prox(v[rows], self._softness[rows][: function.count])
+        return u
+
+    def curvature(self, move: Array, y: Array) -> RowCurvature:
+        active = (move <= self._left) | (move >= self._right)
+        if self.saturates:
+            active &= (y > self.least) & (y < self.most)
+        weights, coupled = self._gain * active, []
+        for number, rows, function in self.others:
+            jacobian = function.jacobian(self._point(move, rows), self._softness[rows][: function.count])
+            stiffness = self.stiffness[rows]
+            if isinstance(jacobian, LowRankJacobian):
+                weights[rows] = stiffness * np.maximum(1.0 - jacobian.diagonal, 0.0)
+                if not any(outer.weights.any() for outer in jacobian.outers):
+                    continue
+            coupled.append(CoupledRows(number, rows, stiffness, jacobian))
+        return RowCurvature(weights, coupled)
+
+    def search(
+        self, move: Array, y: Array, change: Array, descent: float, bend: float
+    ) -> tuple[float, Array]:
+        """A step t near the root of −descent + bend·t + ⟨change, y(t) − y⟩, and the multipliers y(t)."""
+
+        def slope_at(t: float) -> tuple[float, Array]:
+            reached = self.multipliers(move + t * change)
+            return (bend * t + change @ (reached - y)) / descent - 1.0, reached
+
+        slope, reached = slope_at(1.0)
+        if abs(slope) < 1e-3:
+            return 1.0, reached
+        if not self.others:
+            t = self._exact_step(move, change, descent, bend)
+            return t, self.multipliers(move + t * change)
+
+        t, low, high, best = 1.0, (0.0, -1.0), (np.inf, np.inf), y
+        for _ in range(30):
+            if -0.1 <= slope <= 0.02:
+                return t, reached
+            if slope < 0.0:
+                previous, low, best = low, (t, slope), reached
+            else:
+                previous, high = high, (t, slope)
+            t = _next_trial(low, high, previous, (t, slope))
+            if high[0] - low[0] < 1e-9 * low[0]:
+                break
+            slope, reached = slope_at(t)
+        return low[0], best
+
+    def _point(self, move: Array, rows: slice) -> Array:
+        return self._image[rows] + (self._lead[rows] + move[rows])
+
+    def _unsaturated(self, move: Array) -> Array:
+        y = move - np.minimum(np.maximum(move, self._left), self._right)
+        y *= self._gain
+        return y
+
+    def _exact_step(self, move: Array, change: Array, descent: float, bend: float) -> float:
+        """With ramps alone the slope is piecewise linear, so its root lies between two sorted kinks."""
+        rows = self._stretch_rows
+        if self._stretches is None:
+            bottom, top = self._left + self.least / self._gain, self._right + self.most / self._gain
+            above, below = self._above, self._below
+            starts = np.concatenate(
+                [np.where(self._pointed, bottom[above], self._right[above]), bottom[below]]
+            )
+            self._stretches = starts, np.concatenate([top[above], self._left[below]]), self._gain[rows]
+        starts, ends, gains = self._stretches
+        position, speed = move[rows], change[rows]
+        with np.errstate(all="ignore"):
+            one, other = (starts - position) / speed, (ends - position) / speed
+        enter, leave = np.minimum(one, other), np.maximum(one, other)
+        bends = gains * speed * speed
+        ahead = leave > 0.0
+        entering, leaving = (
+            np.flatnonzero((enter > 0.0) & (enter < np.inf)),
+            np.flatnonzero(ahead & (leave < np.inf)),
+        )
+        times = np.concatenate([[0.0], enter[entering], leave[leaving]])
+        jumps = np.concatenate([[bends @ (ahead & (enter <= 0.0))], bends[entering], -bends[leaving]])
+        order = times.argsort()
+        times, rates = times[order], np.maximum(jumps[order].cumsum(), 0.0) + bend
+        climbs = (rates[:-1] * (times[1:] - times[:-1])).cumsum()
+        piece = climbs.searchsorted(descent)
+        return float(times[piece] + (descent - (climbs[piece - 1] if piece else 0.0)) / rates[piece])
+
+
+def _next_trial(
+    low: tuple[float, float],
+    high: tuple[float, float],
+    previous: tuple[float, float],
+    last: tuple[float, float],
+) -> float:
+    """Slopes are often flat and then steep, so a secant through two points on one side is tried first."""
+    (left, under), (right, over) = low, high
+    rise = last[1] - previous[1]
+    secant = (
+        last[0] - (last[1] + 0.03) * (last[0] - previous[0]) / rise if 0.0 < abs(rise) < np.inf else np.inf
+    )
+    if right == np.inf:
+        return min(max(secant, 1.1 * left), 10.0 * left)
+    span = right - left
+    if left + 1e-3 * span < secant < right - 1e-3 * span:
+        return secant
+    chord = left + span * (-0.03 - under) / (over - under)
+    return min(
+        max(chord, np.sqrt(max(left, chord) * right) if over > 1.0 else left + 0.1 * span), right - 0.1 * span
+    )
