@@ -16,7 +16,7 @@ from .matrix import Matrix
 PIVOTED_ORDER = 110
 # Seconds for one floating-point operation in BLAS, and in qdldl.
 BLAS_FLOP = 2.6e-11
-_LDL_FLOP = 3.6e-10
+LDL_FLOP = 3.6e-10
 _SOLVES_PER_FACTOR = 5
 
 
@@ -50,8 +50,8 @@ def cheapest_route(A: Matrix, P: Any, method: str | None) -> Route:
     routes = [] if method == "banded" else [_dense_route(side, lines) for side, lines in sides.items()]
     coupled = 0 if P is None else P.nnz if sp.issparse(P) else np.count_nonzero(P)
     entries = A.sparse.nnz + A.block.size + coupled / 2
-    known = _LDL_FLOP * A.block.size * min(A.block.shape) + _LDL_FLOP * coupled**2 / (3 * max(n, 1))
-    floor = _sparse_route(m + n, entries, entries, known / _LDL_FLOP)
+    known = LDL_FLOP * A.block.size * min(A.block.shape) + LDL_FLOP * coupled**2 / (3 * max(n, 1))
+    floor = _sparse_route(m + n, entries, entries, known / LDL_FLOP)
 
     def best() -> Route:
         return min(routes, key=lambda route: route.seconds)
@@ -124,7 +124,7 @@ def _banded_route(side: str, lines: Matrix, P: Any, places: Array | None) -> Rou
 
 
 def _sparse_route(order: int, entries: float, fill: float, flops: float) -> Route:
-    factor = 30 * CALL + 3e-8 * order + 8e-9 * entries + 3e-9 * fill + _LDL_FLOP * flops
+    factor = 30 * CALL + 3e-8 * order + 8e-9 * entries + 3e-9 * fill + LDL_FLOP * flops
     return Route("sparse", "both", factor, 4 * CALL + 1.2e-8 * order + 1.8e-9 * fill)
 
 
@@ -153,7 +153,7 @@ def _predicted_fill(graph: sp.csr_array, order: Array, rival_seconds: float) -> 
     if border:
         graph = graph[~hubs][:, ~hubs]
         fill, flops = _envelope_fill(graph, None)
-    budget = min(2 * min(_LDL_FLOP * flops, rival_seconds), 0.03)
+    budget = min(2 * min(LDL_FLOP * flops, rival_seconds), 0.03)
     done_fill = done_flops = 0.0
     while graph.nnz and (budget := budget - 4e-4 - 6e-8 * graph.nnz) > 0:
         graph, degree = _eliminate_low_degrees(graph)

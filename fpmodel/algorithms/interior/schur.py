@@ -1,0 +1,125 @@
+"""Eliminates semidefinite blocks from the linear system, through Schur complements.
+
+Fujisawa, Kojima and Nakata, "Exploiting sparsity in primal-dual interior-point methods for semidefinite
+programming", gives the formula for sparse data.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...arrays import Array, joined
+from ...linear.kkt_cost import BLAS_FLOP
+from .semidefinite import Semidefinite
+
+# Seconds for one entry of the symmetric Kronecker product.
+_KRONECKER_ENTRY = 1.2e-8
+
+
+class Packed(NamedTuple):
+    """The entries of packed matrices Fⱼ: a row of the cone, the unknown j, and a value."""
+
+    rows: Array
+    nodes: Array
+    values: Array
+
+
+def dense_gram_seconds(order: int, matrices: float) -> float:
+    return matrices * order**2 * (5e-9 + BLAS_FLOP * (4 * order + matrices / 2))
+
+
+def sparse_gram_seconds(order: int, lengths: Array, used: int) -> tuple[float, Array]:
+    """The cost, and which matrices have so many entries that dense products are better for them."""
+    entries = min(used, int(np.sum(np.minimum(lengths, order))))
+    heavy = _KRONECKER_ENTRY * lengths * entries > dense_gram_seconds(order, 1)
+    entries = min(used, int(lengths[~heavy].sum()))
+    each = dense_gram_seconds(order, 1) + 1e-9 * lengths.sum()
+    return 1e-4 + _KRONECKER_ENTRY * entries**2 + 1e-9 * lengths.sum() * entries + each * heavy.sum(), heavy
+
+
+class BatchGram:
+    """⟨RᵀFᵢR, RᵀFⱼR⟩ for several cones at once, from dense copies padded to one number of matrices."""
+
+    def __init__(self, cone: Semidefinite, data: Packed) -> None:
+        self.cone = cone
+        member, entry = np.divmod(data.rows, cone.width)
+        stride = int(data.nodes.max()) + 1
+        pairs, pair = np.unique(member * stride + data.nodes, return_inverse=True)
+        self.members, first, owner = np.unique(pairs // stride, return_index=True, return_inverse=True)
+        slot = np.arange(pairs.size) - first[owner]
+        depth = int(slot.max()) + 1
+        packed = np.zeros((self.members.size, depth, cone.width))
+        packed[owner[pair], slot[pair], entry] = data.values
+        self.matrices = cone.unpack(packed).reshape(self.members.size, depth, cone.order, cone.order)
+        nodes = np.full((self.members.size, depth), -1)
+        nodes[owner, slot] = pairs % stride
+        which, near, far = np.nonzero((nodes >= 0)[:, None, :] & ~np.tri(depth, k=-1, dtype=bool))
+        self.wanted = (which * depth + near) * depth + far
+        self.pattern = nodes[which, near], nodes[which, far]
+
+    def entries(self, halves: Array) -> Array:
+        cone, half, (count, depth, order, _) = self.cone, halves[self.members], self.matrices.shape
+        turned = (self.matrices.reshape(count, -1, order) @ half).reshape(self.matrices.shape)
+        turned = turned.mT.reshape(count, -1, order) @ half
+        packed = cone.pack(turned).reshape(count, depth, -1)
+        return (packed @ packed.mT).take(self.wanted)
+
+
+class SparseGram:
+    """The same for one cone whose matrices mostly have few entries."""
+
+    def __init__(self, cone: Semidefinite, data: Packed, heavy: Array) -> None:
+        self.cone, self.member = cone, int(data.rows[0]) // cone.width
+        nodes, node = np.unique(data.nodes, return_inverse=True)
+        self.all = sp.csr_array((data.values, (node, data.rows % cone.width)), (nodes.size, cone.width))
+        self.heavy = np.flatnonzero(heavy)
+        self.matrices = cone.unpack(self.all[self.heavy].toarray())
+        light = sp.csr_array(sp.diags_array(1.0 - heavy) @ self.all)
+        used = np.unique(light.indices)
+        self.light = light[:, used] @ sp.diags_array(cone.factors[used] * 0.5**0.5)
+        self.near, self.far = cone.near[used], cone.far[used]
+        near, far = np.triu_indices(nodes.size)
+        self.wanted, self.pattern = near * nodes.size + far, (nodes[near], nodes[far])
+
+    def entries(self, halves: Array) -> Array:
+        half = halves[self.member]
+        whole = half @ half.T
+        near, far = whole[self.near], whole[self.far]
+        crossed = near.take(self.far, axis=1)
+        kronecker = near.take(self.near, axis=1) * far.take(self.far, axis=1) + crossed * crossed.T
+        gram = self.light @ (self.light @ kronecker).T
+        if self.heavy.size:
+            images = self.cone.pack(half @ (half.T @ self.matrices @ half) @ half.T)
+            gram[:, self.heavy] = products = self.all @ images.reshape(self.heavy.size, -1).T
+            gram[self.heavy] = products.T
+        return gram.take(self.wanted)
+
+
+class Congruence:
+    """One triangle of FᵀHF or FᵀH⁻¹F, for all the cones of one order."""
+
+    def __init__(self, cone: Semidefinite, data: Packed) -> None:
+        self.grams: list[BatchGram | SparseGram] = []
+        self.cliques: list[Array] = []
+        order = np.argsort(data.rows, kind="stable")
+        ends = data.rows[order].searchsorted(cone.width * np.arange(1, cone.count))
+        batches: dict[int, list[Array]] = {}
+        for own in np.split(order, ends):
+            if not own.size:
+                continue
+            nodes, lengths = np.unique(data.nodes[own], return_counts=True)
+            self.cliques.append(nodes)
+            dense = dense_gram_seconds(cone.order, nodes.size)
+            if dense > 2e-4:
+                sparse, heavy = sparse_gram_seconds(cone.order, lengths, np.unique(data.rows[own]).size)
+                if 2 * sparse < dense:
+                    self.grams.append(SparseGram(cone, Packed(*(part[own] for part in data)), heavy))
+                    continue
+            # Cones with about as many matrices share a batch, so that little is padded.
+            batches.setdefault(max(nodes.size, 16).bit_length(), []).append(own)
+        for own in map(joined, batches.values()):
+            self.grams.append(BatchGram(cone, Packed(*(part[own] for part in data))))
+
+    def entries(self, halves: Array) -> list[Array]:
+        return [gram.entries(halves) for gram in self.grams]

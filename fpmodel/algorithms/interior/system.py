@@ -1,0 +1,189 @@
+"""The linear system of a step: [[P + diag(a), Gᵀ], [G, −H − diag(b)]]."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...arrays import Array
+from ...linear.kkt import KKT
+from ...linear.maps import Sparse
+from ...linear.matrix import Matrix
+from .bordered import Bordered, choose_core
+from .conic import Conic
+from .orthant import Orthant
+from .schur import Congruence, Packed
+from .semidefinite import Semidefinite
+
+
+def widened(P: Any, size: int) -> Any:
+    """P, with zeros for the auxiliary unknowns."""
+    if P is None or P.shape[0] == size:
+        return P
+    if isinstance(P, np.ndarray) and size <= 2 * len(P):
+        return np.pad(P, (0, size - len(P)))
+    P = sp.csr_array(P)
+    return sp.csr_array((P.data, P.indices, np.pad(P.indptr, (0, size - P.shape[0]), "edge")), (size, size))
+
+
+def is_polyhedral(conic: Conic) -> bool:
+    return all(isinstance(cone, Orthant) for cone in conic.cones)
+
+
+class DiagonalSystem:
+    """For programs whose H is diagonal."""
+
+    exact: tuple[Semidefinite, ...] = ()
+
+    def __init__(self, conic: Conic, method: str | None = None) -> None:
+        self.kkt = KKT(conic.G, widened(conic.P, conic.q.size), method)
+        self.orthants = [cone for cone in conic.cones if isinstance(cone, Orthant)]
+        self.method, self.solve = self.kkt.method, self.kkt.solve
+
+    def factor(self, a: Array, b: Array) -> None:
+        for orthant in self.orthants:
+            b[orthant.rows] += orthant.ratios
+        self.kkt.factor(a, b)
+
+
+def matrix_entries(G: Matrix) -> tuple[Array, Array, Array]:
+    row = np.repeat(np.arange(G.shape[0]), np.diff(G.sparse.indptr))
+    down, along = np.nonzero(G.block)
+    parts = (row, G.rows[down]), (G.sparse.indices, G.columns[along]), (G.sparse.data, G.block[down, along])
+    return np.concatenate(parts[0]), np.concatenate(parts[1]), np.concatenate(parts[2])
+
+
+class MatrixBlock:
+    """Decides how semidefinite cones of one order enter the system, by the size of the dense block made.
+
+    "inequality": the rows are eliminated, which couples the unknowns that they hold.
+    "variable": each row is an unknown of its own; both go, which couples the other rows that hold them.
+    "kept": H stays in the system.
+    """
+
+    def __init__(self, cone: Semidefinite, entries: tuple[Array, Array, Array], n: int, busy: Array) -> None:
+        self.cone, (row, column, value) = cone, entries
+        inside = (row >= cone.rows.start) & (row < cone.rows.stop)
+        height = cone.count * cone.width
+        self.data = Packed(row[inside] - cone.rows.start, column[inside], value[inside])
+        self.mode, coupled = "inequality", self._coupled(self.data)
+        if coupled > max(3 * cone.width, 100):
+            own = np.arange(height)
+            self.mode, self.data = "kept", Packed(own, own + n + cone.rows.start, np.ones(height))
+        elif coupled > 40 and self._is_variable(busy):
+            place = np.full(n, -1)
+            place[self.data.nodes] = self.data.rows
+            scale = np.empty(height)
+            scale[self.data.rows] = self.data.values
+            others = ~inside & (place[column] >= 0)
+            held = place[column[others]]
+            data = Packed(held, row[others] + n, value[others] / scale[held])
+            if self._coupled(data) < 0.7 * coupled:
+                self.columns = self.data.nodes[np.argsort(self.data.rows)]
+                self.mode, self.data, self.scale = "variable", data, scale
+
+    def _coupled(self, data: Packed) -> float:
+        """The mean number of unknowns that a cone couples."""
+        return np.unique(data.nodes * self.cone.count + data.rows // self.cone.width).size / self.cone.count
+
+    def _is_variable(self, busy: Array) -> bool:
+        rows, columns, _ = self.data
+        whole = rows.size == self.cone.count * self.cone.width == np.unique(rows).size
+        return whole and not busy[columns].any()
+
+
+def matrix_blocks(conic: Conic, entries: tuple[Array, Array, Array]) -> list[MatrixBlock]:
+    cones = [cone for cone in conic.cones if isinstance(cone, Semidefinite)]
+    if not cones:
+        return []
+    n, in_matrix = conic.q.size, np.zeros(conic.h.size, dtype=bool)
+    for cone in cones:
+        in_matrix[cone.rows] = True
+    busy = (np.bincount(entries[1][in_matrix[entries[0]]], minlength=n) > 1) | (conic.curvature != 0)
+    if conic.P is not None:
+        busy[: conic.P.shape[0]] |= conic.P.diagonal() != 0
+    return [MatrixBlock(cone, entries, n, busy) for cone in cones]
+
+
+class BlockSystem:
+    """For any cones. Unknowns are numbered through x, the rows, and the cones' extra ones."""
+
+    def __init__(self, conic: Conic) -> None:
+        m, n = self.shape = conic.G.shape
+        row, column, value = entries = matrix_entries(conic.G)
+        self.blocks = matrix_blocks(conic, entries)
+        self.plain = [cone for cone in conic.cones if not isinstance(cone, Semidefinite)]
+        self.exact = tuple(block.cone for block in self.blocks if block.mode != "kept")
+        self.congruences = [Congruence(block.cone, block.data) for block in self.blocks]
+        patterns = [(column, row + n)]
+        if conic.P is not None:
+            upper = sp.triu(conic.P, format="coo")
+            patterns.append((upper.row, upper.col))
+            value = np.concatenate([value, upper.data])
+        patterns.append((np.arange(n + m), np.arange(n + m)))
+        size = n + m
+        for cone in self.plain:
+            places = np.concatenate([np.arange(n + cone.rows.start, n + cone.rows.stop), size + np.arange(cone.extra)])
+            near, far = cone.pattern()
+            patterns.append((places[near], places[far]))
+            size += cone.extra
+        patterns += [gram.pattern for congruence in self.congruences for gram in congruence.grams]
+        near, far = (np.concatenate(part) for part in zip(*patterns, strict=True))
+        self.padding = np.zeros(size - n - m)
+
+        kept = self._eliminate(size)
+        self.kept, place = np.flatnonzero(kept), np.cumsum(kept) - 1
+        self.live = kept[: n + m]
+        if self.exact:
+            alive = kept[near] & kept[far]
+            near, far, value = place[near[alive]], place[far[alive]], value[alive[: value.size]]
+        weak = np.zeros(size, dtype=bool)
+        weak[: n + conic.equalities] = True
+        cliques = [place[clique] for congruence in self.congruences for clique in congruence.cliques]
+        core = choose_core(self.kept.size, near, far, cliques, weak[self.kept])
+        self.method = "dense" if core.all() else "bordered" if core.any() else "sparse"
+        self.factors = Bordered(self.kept.size, near, far, value, core)
+
+    def _eliminate(self, size: int) -> Array:
+        """Which unknowns stay. Also keeps each eliminated block's F, as a map from all unknowns."""
+        kept, n = np.ones(size, dtype=bool), self.shape[1]
+        self.links = []
+        for block in self.blocks:
+            rows = block.cone.rows
+            if block.mode != "kept":
+                kept[n + rows.start : n + rows.stop] = False
+                F = sp.csr_array((block.data.values, block.data[:2]), (rows.stop - rows.start, size))
+                self.links.append((block, slice(n + rows.start, n + rows.stop), Sparse(F)))
+            if block.mode == "variable":
+                kept[block.columns] = False
+        return kept
+
+    def factor(self, a: Array, b: Array) -> None:
+        parts = [np.concatenate([a, -b])[self.live], *(cone.entries() for cone in self.plain)]
+        for block, congruence in zip(self.blocks, self.congruences, strict=True):
+            if block.mode == "inequality":
+                parts += congruence.entries(block.cone.backward.mT)
+            else:
+                parts += [-part for part in congruence.entries(block.cone.forward)]
+        self.factors.factor(np.concatenate(parts))
+
+    def solve(self, r: Array, s: Array) -> tuple[Array, Array]:
+        m, n = self.shape
+        right = np.concatenate([r, s, self.padding])
+        if not self.links:
+            found = self.factors.solve(right)
+            return found[:n], found[n : n + m]
+        for block, rows, F in self.links:
+            if block.mode == "inequality":
+                right += F.adjoint(block.cone.divide(right[rows]))
+            else:
+                right -= F.adjoint(right[rows] + block.cone.times(right[block.columns] / block.scale))
+        found = np.zeros(right.size)
+        found[self.kept] = self.factors.solve(right[self.kept])
+        for block, rows, F in self.links:
+            if block.mode == "inequality":
+                found[rows] = block.cone.divide(F.apply(found) - right[rows])
+            else:
+                found[rows] = right[block.columns] / block.scale - F.apply(found)
+                found[block.columns] = (right[rows] + block.cone.times(found[rows])) / block.scale
+        return found[:n], found[n : n + m]
