@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from ..arrays import Array, as_slice
 from ..form import Form
-from ..functions.jacobians import LowRankJacobian, SpectralJacobian
+from ..functions.jacobians import LowRankJacobian, Outer, SpectralJacobian
 from ..linear.explicit import explicit_square
 from ..linear.kkt import KKT
 from ..linear.kkt_dense import cholesky_solve, shifted_cholesky
@@ -16,66 +16,89 @@ from .newton_penalty import CoupledRows, RowCurvature
 
 
 class DenseFactor:
-    """Cholesky of the whole matrix, assembled from the rows that have curvature."""
+    """Dense Cholesky, from the rows that have curvature; of their Gram matrix if they are few."""
 
     def __init__(self, form: Form) -> None:
         matrix, square = form.matrix, explicit_square(form.quadratic)
-        self.square: Any = square.toarray() if sp.issparse(square) else square
+        self.square: Any = sp.csr_array(square).toarray() if sp.issparse(square) else square
         self.form = form
         # Rows with one entry only add to the diagonal.
-        single = np.diff(matrix.sparse.indptr) <= 1
-        single[matrix.rows] = False
-        self.full = as_slice(np.flatnonzero(~single))
-        self.single = np.flatnonzero(single & (np.diff(matrix.sparse.indptr) == 1))
+        full = long_rows(matrix)
+        self.full = as_slice(np.flatnonzero(full))
+        self.single = np.flatnonzero(~full & (np.diff(matrix.sparse.indptr) == 1))
         entries = matrix.sparse.indptr[self.single]
-        self.single_columns, self.single_squares = (
-            matrix.sparse.indices[entries],
-            matrix.sparse.data[entries] ** 2,
-        )
-        if matrix.block.shape == (np.count_nonzero(~single), form.size):
+        self.single_columns = matrix.sparse.indices[entries]
+        self.single_squares = matrix.sparse.data[entries] ** 2
+        if matrix.block.shape == (np.count_nonzero(full), form.size):
             self.lines = matrix.block
         else:
-            self.lines = matrix.dense()[self.full]
+            rows = np.flatnonzero(full).searchsorted(matrix.rows)
+            self.lines = Matrix(matrix.sparse[self.full], matrix.block, rows, matrix.columns).dense()
         self._terms: dict[int, Array] = {}
 
     def factor(self, diagonal: Array, curvature: RowCurvature) -> None:
         size, weights = diagonal.size, curvature.weights[self.full]
-        active = np.flatnonzero(weights)
-        lines = self.lines[active]
-        lines *= np.sqrt(weights[active])[:, None]
-        matrix = lines.T @ lines
-        for part in curvature.coupled:
-            matrix += self._coupled(part)
-        if self.square is not None:
-            matrix += self.square
         if self.single.size:
             squares = self.single_squares * curvature.weights[self.single]
             diagonal = diagonal + np.bincount(self.single_columns, squares, size)
-        matrix.reshape(-1)[:: size + 1] += diagonal
-        self.cholesky = shifted_cholesky(matrix)
+        active = np.flatnonzero(weights)
+        if active.size == weights.size:
+            added = [self.lines * np.sqrt(weights)[:, None]]
+        else:
+            added = [self.lines[active]]
+            added[0] *= np.sqrt(weights[active])[:, None]
+        taken, squares = [], [] if self.square is None else [self.square]
+        for part in curvature.coupled:
+            if not isinstance(part.jacobian, LowRankJacobian):
+                squares.append(_spectral_images(self._term(part), part) @ self._term(part))
+                continue
+            for outer in part.jacobian.outers:
+                lines, signs = self._mixed(part, outer)
+                added.append(lines[signs < 0.0])
+                taken += [lines[signs > 0.0]] if (signs > 0.0).any() else []
+        lines = added[0] if len(added) == 1 else np.concatenate(added)
+        self.few: Array | None = None
+        if len(lines) < 0.6 * size - 50 and not taken and not squares:
+            self.roots = 1.0 / np.sqrt(diagonal)
+            lines *= self.roots
+            self.few, matrix, diagonal = lines, lines @ lines.T, np.ones(len(lines))
+        else:
+            matrix = lines.T @ lines
+        for lines in taken:
+            matrix -= lines.T @ lines
+        for square in squares:
+            matrix += square
+        matrix.reshape(-1)[:: len(matrix) + 1] += diagonal
+        self.cholesky = shifted_cholesky(matrix) if matrix.size else matrix
 
     def solve(self, right: Array) -> Array:
-        return cholesky_solve(self.cholesky, right)
+        if self.few is None:
+            return cholesky_solve(self.cholesky, right)
+        right = right * self.roots
+        return self.roots * (right - cholesky_solve(self.cholesky, self.few @ right) @ self.few)
 
-    def _coupled(self, part: CoupledRows) -> Array:
-        term = self.form.terms[part.term]
+    def _term(self, part: CoupledRows) -> Array:
         if part.term not in self._terms:
-            self._terms[part.term] = np.ascontiguousarray(term.map.dense())
-        lines, jacobian = self._terms[part.term], part.jacobian
-        if isinstance(jacobian, SpectralJacobian):
-            return _spectral_images(lines, part) @ lines
-        assert isinstance(jacobian, LowRankJacobian)
-        total, count = np.zeros((lines.shape[1],) * 2), term.function.count
-        for vector, labels, weights in jacobian.outers:
-            vector = vector * np.sqrt(part.stiffness)
-            if weights.size == count:
-                mixed = np.einsum(
-                    "ik,ikj->kj", vector.reshape(-1, count), lines.reshape(-1, count, len(total))
-                )
-            else:
-                mixed = sp.csc_array((vector, labels, np.arange(labels.size + 1))) @ lines
-            total -= (mixed.T * weights) @ mixed
-        return total
+            self._terms[part.term] = np.ascontiguousarray(self.form.terms[part.term].map.dense())
+        return self._terms[part.term]
+
+    def _mixed(self, part: CoupledRows, outer: Outer) -> tuple[Array, Array]:
+        """A row √|w|·vᵀL for each outer product with a weight, and those weights."""
+        lines, chosen, count = self._term(part), np.flatnonzero(outer.weights), outer.weights.size
+        vector = outer.vector * np.sqrt(part.stiffness * np.abs(outer.weights)[outer.labels])
+        if count == self.form.terms[part.term].function.count:
+            groups = lines.reshape(-1, count, lines.shape[1])[:, as_slice(chosen)]
+            mixed = np.einsum("ik,ikj->kj", vector.reshape(-1, count)[:, chosen], groups)
+        else:
+            mixed = _by_label(vector, outer.labels, outer.weights != 0.0, 0, vector.size) @ lines
+        return mixed, outer.weights[chosen]
+
+
+def long_rows(matrix: Matrix) -> Array:
+    """Which rows have more than one entry."""
+    full = np.diff(matrix.sparse.indptr) > 1
+    full[matrix.rows] = True
+    return full
 
 
 def _spectral_images(lines: Array, part: CoupledRows) -> Array:

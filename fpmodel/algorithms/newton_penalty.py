@@ -5,39 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Steps
-from ..functions.base import Function
+from ..arrays import Array
 from ..functions.jacobians import Jacobian, LowRankJacobian
-from ..functions.piecewise import Huber, Square, SquaredHinge, TwoSlope
-from ..functions.sets import Box, Zero
+from .newton_envelopes import Envelope, Piece, Ramp
 
-
-class Ramp(NamedTuple):
-    """The function whose slope is (u − clip(u, low, high)) / give, clipped to [least, most]."""
-
-    low: Steps = -np.inf
-    high: Steps = np.inf
-    give: Steps = 0.0
-    least: Steps = -np.inf
-    most: Steps = np.inf
-
-
-def as_ramp(function: Function) -> Ramp | None:
-    """Every piecewise linear-quadratic function of single entries is one."""
-    if isinstance(function, Zero):
-        return Ramp(0.0, 0.0)
-    if isinstance(function, Box):
-        return Ramp(function.lower, function.upper)
-    if isinstance(function, TwoSlope):
-        return Ramp(0.0, 0.0, 0.0, function.lower, function.upper)
-    if not isinstance(function, Square | SquaredHinge | Huber):
-        return None
-    flat = function.weight == 0.0
-    give, reach = 0.5 / np.where(flat, np.inf, function.weight), np.where(flat, np.inf, 0.0)
-    if isinstance(function, Huber):
-        most = 2.0 * function.weight * function.threshold
-        return Ramp(-reach, reach, give, -most, most)
-    return Ramp(-reach if isinstance(function, Square) else -np.inf, reach, give)
+# Kinks beyond this many Newton steps are ignored.
+_FARTHEST = 1e30
 
 
 class CoupledRows(NamedTuple):
@@ -70,19 +43,17 @@ class Penalty:
     does not magnify the rounding of a large image.
     """
 
-    def __init__(self, functions: list[Function]) -> None:
-        self.size = sum(function.size for function in functions)
-        table = np.repeat(np.array(Ramp())[:, None], self.size, axis=1)
-        self.others: list[tuple[int, slice, Function]] = []
-        end = 0
-        for number, function in enumerate(functions):
-            rows, ramp = slice(end, end + function.size), as_ramp(function)
-            end = rows.stop
-            if ramp is None:
-                self.others.append((number, rows, function))
-            else:
-                for line, values in zip(table, ramp, strict=True):
-                    line[rows] = values
+    def __init__(self, pieces: list[tuple[int, Piece]]) -> None:
+        """Each piece comes with its number of rows."""
+        table = np.empty((len(Ramp._fields), sum(size for size, _ in pieces)))
+        self.others: list[tuple[int, slice, Envelope]] = []
+        rows = slice(0, 0)
+        for number, (size, piece) in enumerate(pieces):
+            rows = slice(rows.stop, rows.stop + size)
+            if isinstance(piece, Envelope):
+                self.others.append((number, rows, piece))
+            for line, values in zip(table, piece if isinstance(piece, Ramp) else Ramp(), strict=True):
+                line[rows] = values
         self.low, self.high, self.give, self.least, self.most = table
         self.saturates = bool(np.isfinite(table[3:]).any())
         pointed = self.low == self.high
@@ -108,9 +79,8 @@ class Penalty:
         y = self._unsaturated(move)
         if self.saturates:
             y = np.minimum(np.maximum(y, self.least), self.most)
-        for _, rows, function in self.others:
-            v = self._point(move, rows)
-            y[rows] = self.stiffness[rows] * (v - function.prox(v, self._softness[rows][: function.count]))
+        for _, rows, envelope in self.others:
+            y[rows] = envelope.pair(self._point(move, rows), self.stiffness[rows])[1]
         return y
 
     def arguments(self, move: Array, y: Array) -> Array:
@@ -124,23 +94,28 @@ class Penalty:
             u = np.where(y >= self.most, np.maximum(free, u), u)
             u = np.where(y <= self.least, np.minimum(free, u), u)
             u = np.where(self.least == self.most, free, u)
-        for _, rows, function in self.others:
-            u[rows] = function.prox(v[rows], self._softness[rows][: function.count])
+        for _, rows, envelope in self.others:
+            u[rows] = envelope.pair(v[rows], self.stiffness[rows])[0]
         return u
 
-    def curvature(self, move: Array, y: Array) -> RowCurvature:
+    def curvature(self, move: Array, y: Array, caution: float) -> RowCurvature:
         active = (move <= self._left) | (move >= self._right)
         if self.saturates:
             active &= (y > self.least) & (y < self.most)
         weights, coupled = self._gain * active, []
-        for number, rows, function in self.others:
-            jacobian = function.jacobian(self._point(move, rows), self._softness[rows][: function.count])
-            stiffness = self.stiffness[rows]
-            if isinstance(jacobian, LowRankJacobian):
-                weights[rows] = stiffness * np.maximum(1.0 - jacobian.diagonal, 0.0)
-                if not any(outer.weights.any() for outer in jacobian.outers):
-                    continue
-            coupled.append(CoupledRows(number, rows, stiffness, jacobian))
+        if caution:
+            distance = np.maximum(np.minimum(move - self._left, self._right - move), 0.0)
+            if self.saturates:
+                distance += np.abs(self._unsaturated(move) - y) / self._gain
+            weights = 1.0 / (1.0 / self._gain + distance * distance / caution)
+        for number, rows, envelope in self.others:
+            weights[rows], stiffness, jacobian = envelope.curvature(
+                self._point(move, rows), self.stiffness[rows]
+            )
+            if not isinstance(jacobian, LowRankJacobian) or any(
+                part.weights.any() for part in jacobian.outers
+            ):
+                coupled.append(CoupledRows(number, rows, stiffness, jacobian))
         return RowCurvature(weights, coupled)
 
     def search(
@@ -199,8 +174,8 @@ class Penalty:
         bends = gains * speed * speed
         ahead = leave > 0.0
         entering, leaving = (
-            np.flatnonzero((enter > 0.0) & (enter < np.inf)),
-            np.flatnonzero(ahead & (leave < np.inf)),
+            np.flatnonzero((enter > 0.0) & (enter < _FARTHEST)),
+            np.flatnonzero(ahead & (leave < _FARTHEST)),
         )
         times = np.concatenate([[0.0], enter[entering], leave[leaving]])
         jumps = np.concatenate([[bends @ (ahead & (enter <= 0.0))], bends[entering], -bends[leaving]])

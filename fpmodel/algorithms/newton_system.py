@@ -14,7 +14,7 @@ from ..linear.base import CALL, DENSE_ENTRY, SPARSE_ENTRY
 from ..linear.explicit import explicit_square
 from ..linear.kkt import estimate
 from ..linear.kkt_cost import BLAS_FLOP
-from .newton_factors import ActiveFactor, DenseFactor, FixedFactor
+from .newton_factors import ActiveFactor, DenseFactor, FixedFactor, long_rows
 from .newton_penalty import RowCurvature
 
 _MOST_ENTRIES = 5e7
@@ -28,8 +28,9 @@ class NewtonCosts(NamedTuple):
     """Estimated seconds."""
 
     product: float  # with the Newton matrix
-    dense: float
     sparse: float
+    dense: float  # with most rows active
+    dense_extra: float = 0.0  # the part of that for the rows that are coupled
 
     @property
     def factor(self) -> float:
@@ -38,6 +39,11 @@ class NewtonCosts(NamedTuple):
     @property
     def step(self) -> float:
         return min(self.factor + self.product, _MOST_PRODUCTS * self.product)
+
+
+def _dense_seconds(lines: float, size: int) -> float:
+    order = min(lines, size)
+    return 20 * CALL + order**2 * (3e-9 + BLAS_FLOP * (max(lines, size) + order / 3)) + 3e-9 * lines * size
 
 
 def newton_costs(form: Form) -> NewtonCosts:
@@ -58,25 +64,25 @@ def newton_costs(form: Form) -> NewtonCosts:
         return NewtonCosts(product, np.inf, np.inf)
 
     matrix = form.matrix
-    full = np.count_nonzero(np.diff(matrix.sparse.indptr) > 1) + matrix.rows.size
-    lines = 0.6 * full + sum(3 * term.function.count for term in coupled)
-    dense = 20 * CALL + size**2 * (3e-9 + BLAS_FLOP * (lines + size / 3)) + 2e-9 * lines * size
+    lines, extra = np.count_nonzero(long_rows(matrix)), 0.0
     for term in coupled:
-        if isinstance(term.function, OfEigenvalues | OfSingularValues):
-            dense += (
-                size * term.function.size * (1e-8 + BLAS_FLOP * (12 * term.function.width**0.5 + 2 * size))
-            )
+        function = term.function
+        if isinstance(function, OfEigenvalues | OfSingularValues):
+            extra += size * function.size * (1e-8 + BLAS_FLOP * (12 * function.width**0.5 + 2 * size))
         else:
-            dense += 20 * CALL + 2e-9 * size * term.function.size
-    if matrix.shape[0] * size > _MOST_ENTRIES:
+            extra += 30 * CALL + 1e-9 * size * function.size + BLAS_FLOP * function.count * size**2
+    if form.quadratic is not None or coupled:
+        extra += max(_dense_seconds(size, size) - _dense_seconds(0.6 * lines, size), 0.0)
+    dense = _dense_seconds(0.6 * lines, size) + extra
+    if size * (lines + sum(term.function.size for term in coupled)) > _MOST_ENTRIES:
         dense = np.inf
-    if dense < (_REBUILD if coupled else 100 * CALL):
-        return NewtonCosts(product, dense, np.inf)
+    if dense < (_REBUILD if coupled else 100 * CALL) or matrix.block.size >= 0.7 * lines * size > 0:
+        return NewtonCosts(product, np.inf, dense, extra)
     route = estimate(matrix, explicit_square(form.quadratic))
     sparse = route.factor_seconds + route.solve_seconds
     if coupled:
         sparse = 2 * sparse + spectral + _REBUILD + 100 * SPARSE_ENTRY * matrix.sparse.nnz
-    return NewtonCosts(product, dense, sparse)
+    return NewtonCosts(product, sparse, dense, extra)
 
 
 class NewtonSystem:
@@ -87,7 +93,7 @@ class NewtonSystem:
         self.rows = form.offset.size
         self.bounded = as_slice(np.flatnonzero(np.isfinite(form.lower) | np.isfinite(form.upper)))
         self.has_bounds = bool(form.lower[self.bounded].size)
-        self.factorises = self.costs.factor < 50 * self.costs.product
+        self.factorises = self.costs.factor < 200 * self.costs.product
         self._apply, self._adjoint = self._cheapest_products()
         self._factored: tuple[Array, Array] | None = None
         self._solve: Callable[[Array], Array] = np.copy
