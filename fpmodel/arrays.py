@@ -36,3 +36,12 @@ def joined(vectors: list[Array]) -> Array:
     if len(vectors) == 1:
         return vectors[0]
     return np.concatenate(vectors) if vectors else np.zeros(0)
+
+
+def uniform(vector: Array) -> Steps:
+    """One number in place of a vector of equal entries, which spares a pass wherever it is used."""
+    return (
+        float(vector[0])
+        if vector.size and vector[0] == vector[-1] and (vector == vector[0]).all()
+        else vector
+    )

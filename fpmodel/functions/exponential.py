@@ -137,6 +137,10 @@ class NegLog(Function):
     def value(self, u: Array) -> float:
         return np.inf if (u < 0.0).any() else -float(xlogy(self.weight, u).sum())
 
+    def gradient(self, u: Array) -> Array:
+        """Inside the domain."""
+        return -self.weight / np.maximum(u, 1e-300)
+
     def prox(self, v: Array, step: Steps) -> Array:
         return log_barrier_prox(v, step * self.weight)
 
@@ -168,6 +172,10 @@ class Entropy(Function):
 
     def value(self, u: Array) -> float:
         return np.inf if (u < 0.0).any() else float((self.weight * u) @ np.log(u + TINY))
+
+    def gradient(self, u: Array) -> Array:
+        """Inside the domain."""
+        return self.weight * (1 + np.log(np.maximum(u, 1e-300)))
 
     def prox(self, v: Array, step: Steps) -> Array:
         pull = step * self.weight

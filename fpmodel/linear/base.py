@@ -47,6 +47,14 @@ class LinearMap:
     def dense(self) -> Array:
         return self.sparse().toarray()
 
+    def diagonal(self) -> Array:
+        """Of a square map."""
+        return self.sparse().diagonal()
+
+    @property
+    def restrictable(self) -> bool:
+        return self.restricted(np.zeros(1, dtype=np.int64)) is not None
+
     def restricted(self, columns: Array) -> "LinearMap | None":
         """The map on some of its columns (sorted), where that is cheaper than the whole."""
         return None

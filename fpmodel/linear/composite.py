@@ -45,7 +45,9 @@ class Product(LinearMap):
         return product if isinstance(product, np.ndarray) else product.toarray()
 
     def _multiplied(self) -> Array | sp.csr_array:
-        outer, inner = (part.dense() if is_dense(part) else part.sparse() for part in (self.outer, self.inner))
+        outer, inner = (
+            part.dense() if is_dense(part) else part.sparse() for part in (self.outer, self.inner)
+        )
         return outer @ inner
 
     def restricted(self, columns: Array) -> LinearMap | None:
@@ -135,10 +137,14 @@ class Blocks(LinearMap):
         for block in self.blocks:
             part = block.map.sparse()
             row = np.repeat(np.arange(part.shape[0]), np.diff(part.indptr))
-            values.append(part.data * (block.scale[row] if isinstance(block.scale, np.ndarray) else block.scale))
+            values.append(
+                part.data * (block.scale[row] if isinstance(block.scale, np.ndarray) else block.scale)
+            )
             rows.append(as_indices(block.rows)[row])
             columns.append(as_indices(block.columns)[part.indices])
-        return sp.csr_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), self.shape)
+        return sp.csr_array(
+            (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), self.shape
+        )
 
     def dense(self) -> Array:
         array = np.zeros(self.shape)
@@ -147,6 +153,13 @@ class Blocks(LinearMap):
             place = np.ix_(as_indices(rows), as_indices(columns)) if scattered else (rows, columns)
             array[place] += np.reshape(scale, (-1, 1)) * part.dense()
         return array
+
+    def diagonal(self) -> Array:
+        """Of a map whose blocks all sit on the diagonal, as a quadratic's do."""
+        total = np.zeros(self.height)
+        for rows, scale, part, _ in self.blocks:
+            total[rows] += scale * part.diagonal()
+        return total
 
     def restricted(self, columns: Array) -> LinearMap | None:
         place = np.full(self.width, -1)

@@ -69,7 +69,9 @@ class Stencil(LinearMap):
 
     def sparse(self) -> sp.csr_array:
         shape, shifts = (self.length, self.width), self.start + self.shifts
-        bands = [sp.diags_array(list(row[row != 0]), offsets=shifts[row != 0], shape=shape) for row in self.taps]
+        bands = [
+            sp.diags_array(list(row[row != 0]), offsets=shifts[row != 0], shape=shape) for row in self.taps
+        ]
         return sp.vstack(bands, format="csr")
 
 

@@ -175,6 +175,9 @@ class Dense(LinearMap):
     def dense(self) -> Array:
         return self.array
 
+    def diagonal(self) -> Array:
+        return self.array.diagonal()
+
     def restricted(self, columns: Array) -> LinearMap:
         if self.array.flags.f_contiguous:
             return Dense(self.array.T[columns].T)

@@ -1,0 +1,16 @@
+"""Runs a plan as it is written, on NumPy and SciPy."""
+
+from pathlib import Path
+from typing import Any
+
+from fpmodel.form import Form
+
+
+class NumpyBackend:
+    def prepare(self, algorithm: Any, form: Form, forced: bool) -> Any | None:
+        return None
+
+    def emit(self, plan: Any, path: Path) -> None:
+        from .emit.program import write_program
+
+        write_program(plan, path)

@@ -1,0 +1,112 @@
+"""Restarted, reflected Halpern iteration, which accelerates any averaged step."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from .base import Candidate, Start
+
+LOOK_EVERY = 10
+
+
+def next_check(steps: int, step_cost: float, check_cost: float) -> int:
+    """Checks thin out so that neither they nor the overshoot costs much, but come four times a second."""
+    spacing = math.sqrt(2 * max(steps, 20) * check_cost / step_cost)
+    return steps + max(1, int(min(max(spacing, 5), 0.25 / step_cost)))
+
+
+def check_cost(size: int, product_cost: float) -> float:
+    """Estimated seconds to judge a candidate with this many variables and rows."""
+    return 1.5e-4 + 1.5e-8 * size + 3 * product_cost
+
+
+class Restarted:
+    """Drives a step S: z ← (k+1)/(k+2) · (z + relaxation · (S z − z)) + z₀/(k+2).
+
+    A subclass gives the step, and a `balance` between primal and dual steps that restarts may move.
+    """
+
+    relaxation = 2.0
+    accelerate = True
+    step_cost: float
+    check_cost: float
+    memory: dict[str, Any]  # what a later solve of a model with the same maps may reuse
+    balance: float
+
+    def begin(self, start: Start) -> Array:
+        """Set up, and return the first state."""
+        raise NotImplementedError
+
+    def step(self, state: Array) -> Array:
+        raise NotImplementedError
+
+    def look(self, state: Array) -> Array:
+        """A step that keeps what `candidate` and `rebalanced` need."""
+        return self.step(state)
+
+    def candidate(self, steps: int, state: Array, image: Array) -> Candidate:
+        """From the step that `look` just took."""
+        raise NotImplementedError
+
+    def distance(self, first: Array, second: Array) -> float:
+        """In a norm in which the step is averaged."""
+        raise NotImplementedError
+
+    def rebalanced(self, image: Array) -> Array:
+        """The state to restart from, after moving the balance."""
+        raise NotImplementedError
+
+    def mix(self, state: Array, anchor: Array, age: int) -> None:
+        """One accelerated step, in place."""
+        self.blend(state, self.step(state), anchor, age)
+
+    def weights(self, age: int) -> tuple[float, float, float]:
+        """Of S z, z and z₀ in the next state."""
+        if not self.accelerate:
+            return 1.0, 0.0, 0.0
+        kept = (age + 1) / (age + 2)
+        return kept * self.relaxation, kept * (1 - self.relaxation), 1 - kept
+
+    def blend(self, state: Array, image: Array, anchor: Array, age: int) -> None:
+        of_image, of_state, of_anchor = self.weights(age)
+        state *= of_state
+        state += of_image * image
+        state += of_anchor * anchor
+
+    def moved_balance(self, primal_move: float, dual_move: float) -> float:
+        """Halfway, on a log scale, to the ratio of the distances that the two sides moved in the last epoch."""
+        if not (primal_move > 0 and dual_move > 0 and math.isfinite(dual_move / primal_move)):
+            return self.balance
+        factor = math.sqrt(dual_move / primal_move / self.balance)
+        return min(max(self.balance * min(max(factor, 0.03), 30.0), 1e-12), 1e12)
+
+    def iterate(self, start: Start, tol: float, limit: int) -> Iterator[Candidate]:
+        state = self.begin(start)
+        anchor = state.copy()
+        steps, age, first, last = 0, 0, math.inf, math.inf
+        check = min(next_check(0, self.step_cost, self.check_cost), limit) if start.y is None else 1
+        while True:
+            while age % LOOK_EVERY and steps + 1 < check:
+                self.mix(state, anchor, age)
+                steps, age = steps + 1, age + 1
+            image = self.look(state)
+            steps += 1
+            residual = self.distance(image, state)
+            if steps >= check or not np.isfinite(residual):
+                yield self.candidate(steps, state, image)
+                check = next_check(steps, self.step_cost, self.check_cost)
+                check = min(check, limit) if steps < limit else check
+            if not np.isfinite(residual):
+                return
+            first = first if age else residual
+            stale = residual <= 0.2 * first or last < residual <= 0.8 * first or age >= 0.3 * steps
+            if self.accelerate and age >= LOOK_EVERY and stale:
+                state = self.rebalanced(image)
+                self.memory["balance"] = self.balance
+                anchor, age, last = state.copy(), 0, math.inf
+            else:
+                self.blend(state, image, anchor, age)
+                age, last = age + 1, residual

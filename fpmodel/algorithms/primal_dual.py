@@ -1,0 +1,122 @@
+"""The primal-dual method of Chambolle and Pock, with the gradient step of Condat and Vũ."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, norm, uniform
+from ..mappings.diagonal import AveragedProjections
+from ..split import Split
+from .balance import initial_balance
+from .base import Candidate, Start
+from .fm_hsdm import FejerMonotone
+from .halpern import Restarted, check_cost
+from .parts import Copies, Separable, Smooth
+
+
+class PrimalDual(Restarted):
+    """For a diagonal M, where Moreau's identity removes the copies. The state is x and y, end to end."""
+
+    def __init__(
+        self, split: Split, mapping: AveragedProjections, memory: dict[str, Any], accelerate: bool = True
+    ) -> None:
+        self.split, self.mapping, self.set, self.memory = split, mapping, mapping.set, memory
+        self.accelerate, self.width = accelerate, split.form.size
+        self.f, self.g, self.copies = Smooth(split), Separable(split), Copies(split, split.lifted)
+        self.relaxation = 1.5 if self.f else 2.0
+
+    @cached_property
+    def step_cost(self) -> float:  # type: ignore[override]
+        parts = self.f.cost + self.g.cost + self.copies.cost + 2 * self.set.map.cost
+        return parts + 1.5e-5 + 4e-9 * (self.width + self.set.height)
+
+    @cached_property
+    def lipschitz(self) -> float:
+        return self.f.lipschitz(self.set.x_steps)
+
+    def set_balance(self, balance: float) -> None:
+        self.balance, length = balance, math.sqrt(self.mapping.coupling)
+        self.primal_step, self.dual_step = 1 / (balance * length + self.lipschitz), balance / length
+        self.tau, self.sigma = self.primal_step * self.x_metric, self.dual_step / self.y_metric
+        self.g.set_steps(self.tau)
+        self.copies.set_steps(np.broadcast_to(1 / self.sigma, self.set.height))
+
+    def _first_balance(self) -> None:
+        self.x_metric, self.y_metric = uniform(self.set.x_steps), uniform(self.mapping.weights)
+        self.set_balance(self.memory.get("balance") or initial_balance(self.split, self.set))
+
+    def begin(self, start: Start) -> Array:
+        self._first_balance()
+        self.check_cost = check_cost(self.width + self.set.height, self.set.map.cost + self.f.cost)
+        y = np.zeros(self.set.height) if start.y is None else self.copies.picked(start.y)
+        self.restart = np.concatenate([start.x, y])
+        return self.restart.copy()
+
+    def descended(self, state: Array) -> Array:
+        x, force = state[: self.width], self.set.map.adjoint(state[self.width :])
+        return x - self.tau * (force + self.f.gradient(x) if self.f else force)
+
+    def ascended(self, state: Array, new_x: Array) -> Array:
+        return (
+            state[self.width :] / self.sigma
+            + self.set.map.apply(2 * new_x - state[: self.width])
+            + self.set.offset
+        )
+
+    def step(self, state: Array) -> Array:
+        x = self.g.prox(self.descended(state))
+        v = self.ascended(state, x)
+        return np.concatenate([x, self.sigma * (v - self.copies.prox(v))])
+
+    def candidate(self, steps: int, state: Array, image: Array) -> Candidate:
+        rows = self.split.form.offset.size
+        u, y = np.zeros(rows), np.zeros(rows)
+        x = self.g.prox(self.descended(state), (u, y)) if self.split.direct else image[: self.width].copy()
+        self.copies.record(self.copies.prox(self.ascended(state, x)), image[self.width :], u, y)
+        self.f.record(self.f.images(x), u, y)
+        return Candidate(steps, x, u, y)
+
+    def _moves(self, first: Array, second: Array) -> tuple[float, float]:
+        change = first - second
+        x, y = change[: self.width], change[self.width :]
+        return _weighted_norm(x, 1 / self.x_metric), _weighted_norm(y, self.y_metric)
+
+    def distance(self, first: Array, second: Array) -> float:
+        primal, dual = self._moves(first, second)
+        return math.sqrt(primal**2 / self.primal_step + dual**2 / self.dual_step)
+
+    def rebalanced(self, image: Array) -> Array:
+        self.set_balance(self.moved_balance(*self._moves(image, self.restart)))
+        self.restart = image.copy()
+        return image
+
+    def describe(self) -> str:
+        self._first_balance()
+        smooth = f" + L_f, with L_f = {self.lipschitz:.3g}" if self.f else ""
+        steps = f"τ = {self.primal_step:.3g}, σ = {self.dual_step:.3g} at first"
+        return f"{steps}; meets 1/τ ≥ σ‖L‖²{smooth}, where ‖L‖² ≤ {self.mapping.coupling:.3g}"
+
+
+def _weighted_norm(vector: Array, weights: Array | float) -> float:
+    return (
+        math.sqrt(vector @ (weights * vector))
+        if isinstance(weights, np.ndarray)
+        else math.sqrt(weights) * norm(vector)
+    )
+
+
+class LiftedPrimalDual(FejerMonotone):
+    """For any other M: FM-HSDM's iteration with the longest dual step, twice its own."""
+
+    def longest_step(self) -> float:
+        return self.step_limit / 4
+
+    def dual_gain(self) -> float:
+        return 2 * (1 - self.step_size * self.lipschitz)
+
+    def describe(self) -> str:
+        self._first_balance()
+        steps = f"τ = {self.step_size:.3g}, σ = {self.gain / 2 / self.step_size:.3g} at first"
+        return f"{steps}; meets 1/τ ≥ σ‖AᵀM⁻¹A‖ + L_f, with L_f = {self.lipschitz:.3g}"

@@ -1,0 +1,72 @@
+"""Compiling and solving, and the solve method that cvxpy problems gain."""
+
+from typing import Any
+
+import cvxpy as cp
+
+from .errors import ModelError
+from .form_plan import FormPlan
+from .linear.base import same
+from .operators.constraints import ImplicitConstraint
+from .plan import Plan, Settings, vetted
+from .result import Result
+
+
+def compile(
+    problem: Any,
+    algorithm: str | None = None,
+    mapping: str | None = None,
+    backend: str | None = None,
+    **options: Any,
+) -> Plan:
+    """Split the problem, and choose T, the algorithm and the back end, unless they are given.
+
+    Other keywords are the chosen algorithm's own parameters.
+    """
+    require_problem(problem)
+    if has_fixed_points(problem) or algorithm not in (None, "auto", *FormPlan.algorithms):
+        from .fixedpoint.plan import METHODS, fixed_point_plan
+
+        if has_fixed_points(problem) or algorithm in METHODS:
+            return fixed_point_plan(problem, algorithm, mapping, backend, **options)
+    return FormPlan(problem, algorithm, mapping, backend, **options)
+
+
+def solve(problem: Any, **options: Any) -> Result:
+    """Compile and solve, with the keywords of both. Solving the same problem again reuses its plan."""
+    require_problem(problem)
+    for ignored in ("enforce_dpp", "ignore_dpp"):
+        options.pop(ignored, None)
+    settings = vetted(Settings(**{name: options.pop(name) for name in Settings._fields if name in options}))
+    kept, choices = problem._solver_cache.get("fpmodel"), sorted(options.items())
+    if kept is None or not same(kept.choices, choices):
+        kept = problem._solver_cache["fpmodel"] = _KeptPlan(compile(problem, **options), choices)
+    return kept.plan.solve(*settings)
+
+
+class _KeptPlan:
+    def __init__(self, plan: Plan | None = None, choices: Any = None) -> None:
+        self.plan, self.choices = plan, choices
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Factorisations and kernels do not survive pickling or copying; the copy compiles afresh.
+        return _KeptPlan, ()
+
+
+def require_problem(problem: Any) -> None:
+    if not isinstance(problem, cp.Problem):
+        raise ModelError(
+            f"Expected a cvxpy Problem, not {type(problem).__name__}. For a model file, use fpmodel.load."
+        )
+
+
+def has_fixed_points(problem: Any) -> bool:
+    return any(isinstance(constraint, ImplicitConstraint) for constraint in problem.constraints)
+
+
+def _solve_method(problem: Any, **options: Any) -> float:
+    solve(problem, **options)
+    return problem.value
+
+
+cp.Problem.register_solve("fpmodel", _solve_method)

@@ -1,0 +1,19 @@
+"""Checks an answer against an independent one."""
+
+from typing import Any
+
+from .api import has_fixed_points, require_problem
+from .reference import Check, compare_with_reference
+
+
+def check(problem: Any, result: Any = None, tol: float = 1e-4) -> Check:
+    """Solve a reference with cvxpy, and report objective error, constraint violation and distance.
+
+    Without a result, the values now in the variables are checked. Either way they are left as they were.
+    """
+    require_problem(problem)
+    if has_fixed_points(problem):
+        from .fixedpoint.checking import check_fixed_point
+
+        return check_fixed_point(problem, result, tol)
+    return compare_with_reference(problem, result, tol)

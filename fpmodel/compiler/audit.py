@@ -1,0 +1,112 @@
+"""Holds a Form's solution against the user's own expressions, where graph forms stand between them."""
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..arrays import Array, largest
+from ..functions.sets import Box
+from .affine_atoms import dense
+from .model import Model
+from .publish import objective_value, set_values
+
+# Evaluating these calls one of cvxpy's solvers, or gives infinity for the slightest violation.
+UNEVALUABLE = ("SuppFuncAtom", "PartialProblem", "indicator")
+
+
+class Audit:
+    def __init__(self, model: Model) -> None:
+        self.model, self.problem = model, model.problem
+        lifted_domains = any(
+            not (term.function.finite or term.function.indicator) for term in model.form.terms
+        )
+        self.evaluable = not any(type(atom).__name__ in UNEVALUABLE for atom in model.graphed)
+        self.needed = self.evaluable and (bool(model.graphed) or lifted_domains)
+
+    def values(self, x: Array) -> dict[int, Array]:
+        """The variables' values, moved by the least that puts them in their attributes' sets and the domain."""
+        values = self.model.unpack(x)
+        for variable in self.problem.variables():
+            if variable.attributes["PSD"] or variable.attributes["NSD"]:
+                values[variable.id] = _definite(
+                    values[variable.id], 1.0 if variable.attributes["PSD"] else -1.0
+                )
+        if self.needed and not np.isfinite(self._evaluate(values)).all():
+            values = self._inside_domain(values)
+        return values
+
+    def confirms(self, x: Array, claimed: float, tol: float) -> bool:
+        """Whether the user's objective has the claimed value, and the user's constraints hold."""
+        if not self.needed:
+            return True
+        value, violation = self._evaluate(self.values(x))
+        tol = max(tol, 1e-9)
+        return (
+            abs(value - self.model.sense * claimed) <= 10 * tol * (1 + abs(claimed)) and violation <= 10 * tol
+        )
+
+    def _evaluate(self, values: dict[int, Array]) -> tuple[float, float]:
+        last = getattr(self, "_last", None)
+        if last is None or not all(np.array_equal(values[key], last[0][key]) for key in values):
+            set_values(self.problem, values)
+            curved = [c for c in self.problem.constraints if not all(arg.is_affine() for arg in c.args)]
+            self._last = last = values, (objective_value(self.problem), violation(curved))
+        return last[1]
+
+    @cached_property
+    def _domain(self) -> Model:
+        """The affine inequalities that the atoms' arguments must meet, as a model of their own."""
+        sides = [self.problem.objective.expr, *(arg for c in self.problem.constraints for arg in c.args)]
+        parts = (
+            part for side in sides for part in side.domain if isinstance(part, cp.constraints.Inequality)
+        )
+        return Model(cp.Problem(cp.Minimize(0), [part for part in parts if part.expr.is_affine()]))
+
+    def _inside_domain(self, values: dict[int, Array]) -> dict[int, Array]:
+        """Rounding can leave the argument of a root or a logarithm a hair below zero."""
+        form = self._domain.form
+        x = self._domain.pack(values)
+        for attempt in range(60):
+            x, moved = np.clip(x, form.lower, form.upper), False
+            for term in form.terms:
+                if isinstance(term.function, Box):
+                    excess = term.map.apply(x) + term.offset - term.function.upper
+                    margin = 1.5**attempt * 1e-15 * (1 + largest(x))
+                    squares = np.maximum(term.map.row_squares(np.ones(x.size)), 1e-300)
+                    x -= term.map.adjoint(np.where(excess > -margin / 2, excess + margin, 0.0) / squares)
+                    moved |= bool((excess > 0).any())
+            if not moved:
+                break
+        repaired = self._domain.unpack(np.clip(x, form.lower, form.upper))
+        slight = all(
+            largest(value - values[key]) <= 1e-7 * (1 + largest(value)) for key, value in repaired.items()
+        )
+        return {**values, **repaired} if slight else values
+
+
+def violation(constraints: list[Any]) -> float:
+    """The worst violation at the variables' present values, relative to 1 + the size of the constraint's sides."""
+    worst = 0.0
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        for constraint in constraints:
+            if constraint.size:
+                sides = np.concatenate([np.abs(dense(arg.value)).ravel() for arg in constraint.args])
+                amount = np.max(dense(constraint.violation())) / (
+                    1 + sides[np.isfinite(sides)].max(initial=0)
+                )
+                worst = np.maximum(worst, amount)
+    return float(worst) if np.isfinite(worst) else np.inf
+
+
+def _definite(matrices: Array, sign: float) -> Array:
+    if not np.isfinite(matrices).all():
+        return matrices
+    values, vectors = np.linalg.eigh(sign * matrices)
+    if values.min() >= 0:
+        return matrices
+    product = (vectors * np.maximum(values, 0.0)[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
+    return sign * (product + product.conj().swapaxes(-1, -2)) / 2

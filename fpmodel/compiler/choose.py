@@ -1,0 +1,200 @@
+"""Chooses T, the algorithm and the stages from structure and a cost model."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from ..algorithms.base import Scaling
+from ..algorithms.driver import Stage
+from ..errors import ModelError, suggestion
+from ..form import Form
+from ..mappings.base import AffineSet, Mapping
+from ..split import Split, split_form
+from .catalogue import MAPPINGS, RECIPES, Recipe
+
+# The last stage stops here, unless the user sets a limit.
+MOST_STEPS, MOST_NEWTON_STEPS = 100_000, 1000
+LONGEST_NEWTON_SOLVE = 600.0  # estimated seconds; beyond it a factorisation may not fit in memory either
+
+
+@dataclass
+class Option:
+    """One algorithm with its T, or the reason why it does not fit."""
+
+    recipe: Recipe
+    split: Split
+    mapping: Mapping | None = None
+    algorithm: Any = None
+    objection: str | None = None
+    backend: str = ""
+    memory: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return self.recipe.name
+
+    @cached_property
+    def step_cost(self) -> float:
+        return self.recipe.step_cost(self.algorithm, self.split.form)
+
+    @cached_property
+    def seconds(self) -> float:
+        """The estimated time of a whole solve."""
+        if self.objection or self.mapping is None:
+            return math.inf
+        setup = 0.0 if self.recipe.newton else 3 * self.mapping.setup_cost
+        return setup + self.recipe.steps(self.algorithm, self.split.form) * self.step_cost
+
+
+class Chooser:
+    """Options are worked out when first needed, since sizing up a factorisation takes time of its own."""
+
+    def __init__(
+        self,
+        form: Form,
+        scaling: Scaling,
+        algorithm: str | None,
+        mapping: str | None,
+        settings: dict[str, Any],
+        prepare: Callable[[Any], tuple[Any, str]] = lambda algorithm: (algorithm, "numpy"),
+    ) -> None:
+        """`prepare` lets a back end replace an algorithm, and names that back end."""
+        for kind, name, known in (("algorithm", algorithm, RECIPES), ("mapping", mapping, MAPPINGS)):
+            if name is not None and (not isinstance(name, str) or name not in known):
+                raise ModelError(
+                    f"Unknown {kind} {name!r}.{suggestion(name, known)} Choose from: {', '.join(known)}."
+                )
+        self.form, self.scaling, self.settings, self.prepare = form, scaling, settings, prepare
+        self.forced_algorithm, self.forced_mapping = algorithm, mapping
+        self._options: dict[str, Option] = {}
+        self._splits: dict[str, tuple[Split, AffineSet]] = {}
+        self._earlier: dict[str, Option] = {}
+
+    def inherit(self, earlier: "Chooser") -> None:
+        """Take over the choice, the set-up and the tuning made for a Form with the same maps."""
+        self._earlier = {**earlier._earlier, **earlier._options}
+        if not self.option(earlier.first.name).objection:
+            self.first = self.option(earlier.first.name)
+
+    def forget_tuning(self) -> None:
+        """So that a cold start repeats exactly. Factorisations stay."""
+        for option in (*self._options.values(), *self._earlier.values()):
+            for key in ("balance", "length"):
+                option.memory.pop(key, None)
+
+    def option(self, name: str) -> Option:
+        if name not in self._options:
+            option = self._options[name] = self._fitted(RECIPES[name], self.forced_mapping)
+            if option.mapping is not None:
+                earlier = self._earlier.get(name)
+                if (
+                    earlier
+                    and type(earlier.mapping) is type(option.mapping)
+                    and _alike(earlier.split, option.split)
+                ):
+                    option.memory = earlier.memory
+                    option.mapping.inherit(earlier.mapping)
+                    vars(option).update(
+                        {k: v for k, v in vars(earlier).items() if k in ("seconds", "step_cost")}
+                    )
+                settings = {
+                    key: value for key, value in self.settings.items() if key in option.recipe.settings
+                }
+                built = option.recipe.build(
+                    option.split, option.mapping, self.scaling, option.memory, **settings
+                )
+                option.algorithm, option.backend = self.prepare(built)
+        return self._options[name]
+
+    def _split(self, recipe: Recipe, gradients: str) -> tuple[Split, AffineSet]:
+        if gradients not in self._splits:
+            split = split_form(self.form, gradients)
+            self._splits[gradients] = split, recipe.affine_set(split, self.scaling)
+        return self._splits[gradients]
+
+    def _fitted(self, recipe: Recipe, forced: str | None) -> Option:
+        split, affine_set = self._split(recipe, recipe.gradients)
+        if forced not in (None, "identity") and not split.lifted and recipe.gradients == "lipschitz":
+            split, affine_set = self._split(recipe, "none")  # a T needs an affine set to act on
+        if objection := recipe.objection(split):
+            return Option(recipe, split, objection=objection)
+        if forced is not None:
+            kind = MAPPINGS[forced]
+            objection = recipe.refuses(kind) or kind.objection(affine_set)
+            return Option(recipe, split, None if objection else kind(affine_set), objection=objection)
+        fitting = (kind(affine_set) for kind in recipe.mappings(affine_set) if not kind.objection(affine_set))
+        mapping = next(fitting, None)
+        return Option(
+            recipe,
+            split,
+            mapping,
+            objection=None if mapping else MAPPINGS["projection"].objection(affine_set),
+        )
+
+    @cached_property
+    def first(self) -> Option:
+        """The option that runs first."""
+        names = [self.forced_algorithm] if self.forced_algorithm else self._allowed()
+        best = None
+        for name in names:
+            if best is None or RECIPES[name].least_seconds(self.form) < best.seconds:
+                option = self.option(name)
+                if not option.objection and (best is None or option.seconds < best.seconds):
+                    best = option
+        if best is None:
+            raise ModelError(self._refusal())
+        return best
+
+    def _allowed(self) -> list[str]:
+        """The algorithms that take every setting given."""
+        return [name for name, recipe in RECIPES.items() if set(self.settings) <= set(recipe.settings)]
+
+    def applicable(self) -> list[str]:
+        return [name for name, recipe in RECIPES.items() if not self._fitted(recipe, None).objection]
+
+    def _refusal(self) -> str:
+        name, mapping = self.forced_algorithm, self.forced_mapping
+        if name and (objection := self._fitted(RECIPES[name], None).objection):
+            return f"The algorithm '{name}' does not fit this model: {objection}. These do: {', '.join(self.applicable())}."
+        recipes = [RECIPES[name]] if name else [RECIPES[other] for other in self._allowed()]
+        fitting = [m for m in MAPPINGS if any(not self._fitted(recipe, m).objection for recipe in recipes)]
+        objection, pairing = self.option(name or "fm-hsdm").objection, f" with '{name}'" if name else ""
+        return f"The mapping '{mapping}' does not fit this model{pairing}: {objection}. These do: {', '.join(fitting)}."
+
+    def stages(self, warm: bool = False) -> Iterator[Stage]:
+        """The plan's stages in order. A later one is sized up only once the earlier ones have failed."""
+        first = self.first
+        if self.forced_algorithm or self.forced_mapping or self.settings:
+            yield _stage(first)._replace(final=True)
+            return
+        if first.name == "interior-point":
+            # An interior method cannot use a starting point, but a few Newton steps from a good one finish.
+            if warm:
+                yield _stage(self.option("newton-multiplier"), first.seconds / 2, 4)
+        else:
+            yield _stage(first, 2 * first.seconds)
+            finisher = self.option("interior-point")
+            if finisher.seconds > 4 * first.seconds:
+                yield _stage(first, finisher.seconds / 2)
+            newton = self.option("newton-multiplier")
+            if first is not newton and newton.seconds < 3 * finisher.seconds < math.inf:
+                yield _stage(newton, finisher.seconds / 2, 5)
+        for name in ("interior-point", "newton-multiplier"):
+            if self.option(name).seconds < LONGEST_NEWTON_SOLVE:
+                yield _stage(self.option(name))
+        steady = [self.option(name) for name in ("douglas-rachford", "primal-dual")]
+        yield _stage(
+            min(steady, key=lambda option: option.seconds) if first.recipe.newton else first
+        )._replace(final=True)
+
+
+def _alike(first: Split, second: Split) -> bool:
+    return (first.direct, first.lifted) == (second.direct, second.lifted)
+
+
+def _stage(option: Option, seconds: float = math.inf, least: int = 50) -> Stage:
+    most = MOST_NEWTON_STEPS if option.recipe.newton else MOST_STEPS
+    budget = max(least, min(seconds / option.step_cost, most)) if math.isfinite(seconds) else most
+    return Stage(option.name, option.algorithm, int(budget))

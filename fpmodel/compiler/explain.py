@@ -1,0 +1,124 @@
+"""A plan in words: the split, T, the algorithm, its steps, and why the others lost."""
+
+import math
+import textwrap
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..functions.sets import Zero
+from .catalogue import RECIPES
+from .choose import Chooser, Option
+from .model import Model
+from .naming import short_name
+
+WIDTH, TITLE_WIDTH, MOST_LISTED = 100, 12, 4
+
+
+def explain(model: Model, chooser: Chooser) -> str:
+    first = chooser.first
+    assert first.mapping is not None
+    split, merged = first.split, model.merged
+    quadratic = [f"{_names(merged.quadratic_sources)}: quadratic"] if merged.quadratic_sources else []
+    inside = first.recipe.gradients == "none" and first.name != "primal-dual"
+    proxed = [
+        _term(model, place) for place in split.direct + ([] if split.budget is None else [split.budget])
+    ]
+    proxed += [f"{_names(merged.diagonal_sources)}: diagonal quadratic"] if merged.diagonal_sources else []
+    proxed += [f"{_names(merged.bounds.sources)}: bounds"] if merged.bounds.sources else []
+    proxed += ["the linear cost"] if model.form.linear.any() and not merged.diagonal_sources else []
+    rows = [
+        (
+            "variables",
+            [_listed([_variable(variable) for variable in model.problem.variables()], ", ", 8) or "none"],
+        ),
+        (
+            "smooth",
+            [_term(model, place) for place in split.smooth]
+            + [q + ", in the solve" * inside for q in quadratic],
+        ),
+        ("proxed", proxed),
+        ("affine set", [_lifted(model, place) for place in split.lifted]),
+        ("T", [f"{first.mapping.name}: {first.mapping.describe()}"]),
+        ("algorithm", [_algorithm(chooser)]),
+        ("step sizes", [first.algorithm.describe()]),
+        (
+            "step cost",
+            [f"about {_time(first.step_cost)} on {first.backend}; about {_time(first.seconds)} in all"],
+        ),
+        ("runners-up", [_runner_up(chooser.option(name), chooser) for name in RECIPES if name != first.name]),
+    ]
+    lines = []
+    for title, items in rows:
+        shown = items if title == "runners-up" or len(items) <= MOST_LISTED + 1 else items[:MOST_LISTED]
+        shown = shown + [f"and {len(items) - len(shown)} more"] * (len(shown) < len(items))
+        for number, item in enumerate(shown or ["none"]):
+            indent = (title if number == 0 else "").ljust(TITLE_WIDTH)
+            lines += textwrap.wrap(
+                item, WIDTH, initial_indent=indent, subsequent_indent=" " * (TITLE_WIDTH + 2)
+            )
+    return "\n".join(lines)
+
+
+def _listed(items: list[str], separator: str, most: int) -> str:
+    return separator.join(items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def _variable(variable: Any) -> str:
+    return short_name(variable, 30) + (f"[{'×'.join(map(str, variable.shape))}]" if variable.shape else "")
+
+
+def _names(sources: list[Any]) -> str:
+    unique = list({id(source): source for source in sources}.values())
+    most = 2 if len(unique) <= 2 else 1
+    names = [_source(source, 60 // most) for source in unique[:most]]
+    return ", ".join(names) + (f" and {len(unique) - most:,} more" if len(unique) > most else "")
+
+
+def _source(source: Any, longest: int) -> str:
+    if isinstance(source, cp.Variable):
+        return f"{short_name(source, longest)}'s attributes"
+    return short_name(source, longest)
+
+
+def _term(model: Model, place: int) -> str:
+    term = model.form.terms[place]
+    return f"{_names(model.merged.sources[place])}: {term.function.name}"
+
+
+def _lifted(model: Model, place: int) -> str:
+    term = model.form.terms[place]
+    rows = f"{term.function.size:,} row{'s' * (term.function.size != 1)}, {term.map.describe()}"
+    if isinstance(term.function, Zero):
+        return f"{_names(model.merged.sources[place])} ({rows})"
+    return f"{_term(model, place)}, proxed on a copy ({rows})"
+
+
+def _algorithm(chooser: Chooser) -> str:
+    first = chooser.first
+    accelerated = getattr(first.algorithm, "accelerate", False)
+    how = (
+        ", with momentum and restarts"
+        if first.name == "forward-backward"
+        else ", with restarted Halpern steps"
+    )
+    later = list(dict.fromkeys(stage.name for stage in chooser.stages() if stage.name != first.name))
+    handover = f"; if it stalls, {', then '.join(later)}" if later else ""
+    return first.name + how * accelerated + (" (as asked)" if chooser.forced_algorithm else handover)
+
+
+def _runner_up(option: Option, chooser: Chooser) -> str:
+    if option.objection or option.mapping is None:
+        return f"{option.name}: {option.objection}"
+    if math.isinf(option.seconds):
+        return f"{option.name}: its Newton system is too large"
+    ratio = option.seconds / chooser.first.seconds
+    verdict = f"{ratio:.2g}× as long" if ratio < 100 else f"{ratio:,.0f}× as long"
+    steps = option.recipe.steps(option.algorithm, chooser.form)
+    return f"{option.name}: about {steps:,.0f} steps of {_time(option.step_cost)}, {verdict}"
+
+
+def _time(seconds: float) -> str:
+    unit, factor = ("µs", 1e6) if seconds < 1e-3 else ("ms", 1e3) if seconds < 1 else ("s", 1.0)
+    return f"{np.format_float_positional(seconds * factor, 2, fractional=False, trim='-')} {unit}"

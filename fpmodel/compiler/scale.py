@@ -1,0 +1,45 @@
+"""Diagonal equilibration. The Form keeps the user's units; the scales become the algorithms' metric."""
+
+import numpy as np
+
+from ..algorithms.base import Scaling
+from ..arrays import Array, joined
+from ..form import Form, Term
+from ..linear.composite import blocks_of
+from ..linear.implicit import BlackBox, Convolution, Stencil
+from ..linear.maps import Gather
+
+ROUNDS = 6
+
+
+def equilibrate(form: Form) -> Scaling:
+    """Ruiz's iteration in the 2-norm. Rows end with unit norm, and columns with a geometric mean of 1."""
+    weights = np.ones(form.size)  # the columns' scales, squared
+    coupling = [term for term in form.terms if not isinstance(term.map, Gather)]
+    if coupling and not all(map(_is_on_a_grid, coupling)):
+        row_weights = [np.ones(term.function.size) for term in coupling]
+        for _ in range(ROUNDS):
+            squares = np.zeros(form.size)
+            for term, rows in zip(coupling, row_weights, strict=True):
+                rows /= np.sqrt(_row_squares(term, weights) * rows)
+                squares += term.map.column_squares(rows)
+            used = squares > 0
+            weights[used] /= np.sqrt(weights[used] * squares[used])
+        if used.any():
+            weights[used] /= np.exp(np.log(weights[used]).mean())
+        if weights.max() < 4 * weights.min():
+            weights[:] = 1.0
+    return Scaling(np.sqrt(weights), joined([_row_squares(term, weights) for term in form.terms]) ** -0.5)
+
+
+def _is_on_a_grid(term: Term) -> bool:
+    """Such maps treat all entries alike, and even steps keep their kernels simple."""
+    return all(isinstance(block.map, Stencil | Convolution | BlackBox) for block in blocks_of(term.map))
+
+
+def _row_squares(term: Term, weights: Array) -> Array:
+    """Squared row norms, averaged within each of the function's groups; never zero."""
+    function, squares = term.function, term.map.row_squares(weights)
+    if function.width > 1:
+        squares = np.tile(function.groups(squares).mean(axis=0), function.width)
+    return squares if squares.all() else np.where(squares > 0, squares, squares.max() or 1.0)

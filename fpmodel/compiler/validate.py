@@ -1,0 +1,144 @@
+"""Decides convexity, and explains its absence."""
+
+import warnings
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.quad_form import QuadForm
+
+from ..errors import ModelError
+from .naming import short_name
+
+
+def require_convex(problem: Any) -> None:
+    items = [problem.objective, *problem.constraints]
+    _settle_quadratics(items)
+    for item in items:
+        if not item.is_dcp():
+            raise ModelError(_explanation(item))
+
+
+def explain_nonconvexity(item: Any) -> str | None:
+    """Why an expression, constraint or objective breaks the DCP rules; None if it does not."""
+    _settle_quadratics([item])
+    return None if item.is_dcp() else _explanation(item)
+
+
+def _settle_quadratics(items: list[Any]) -> None:
+    """Answer by Cholesky what cvxpy would ask ARPACK, which can take minutes and then fail."""
+    stack, seen = list(items), set()
+    while stack:
+        node = stack.pop()
+        if type(node) is QuadForm:
+            _settle(node.args[1])
+        for arg in node.args:
+            if getattr(arg, "args", None) and id(arg) not in seen:
+                seen.add(id(arg))
+                stack.append(arg)
+
+
+def _settle(matrix: Any) -> None:
+    stack = [matrix]
+    while stack:
+        node = stack.pop()
+        if type(node).__name__ not in ("psd_wrap", "nsd_wrap"):
+            stack += node.args
+        square = node.ndim == 2 and node.shape[0] == node.shape[1] > 1
+        if isinstance(node, cp.Constant) and square and node._psd_test is None:
+            entries = node.value.tocoo().data if sp.issparse(node.value) else node.value
+            if not np.isfinite(entries).all():
+                raise ModelError(f"The matrix {short_name(node)} of a quad_form holds NaN or infinity.")
+            node._psd_test = _is_semidefinite(node.value)
+            node._nsd_test = not entries.any() if node._psd_test else _is_semidefinite(-node.value)
+
+
+def _is_semidefinite(matrix: Any) -> bool:
+    size = matrix.shape[0]
+    shift = 1e-10 * np.abs(matrix.diagonal()).max() + 1e-300
+    if sp.issparse(matrix) and size > 500 and not np.iscomplexobj(matrix):
+        import qdldl
+
+        try:
+            shifted = sp.csc_matrix(sp.triu(matrix + shift * sp.eye_array(size)))
+            return bool((qdldl.Solver(shifted, upper=True).factors()[1] > 0).all())
+        except (RuntimeError, ValueError):
+            return False
+    try:
+        np.linalg.cholesky((matrix.toarray() if sp.issparse(matrix) else matrix) + shift * np.eye(size))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _explanation(item: Any) -> str:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        node = item
+        while broken := next((arg for arg in node.args if not arg.is_dcp()), None):
+            node = broken
+        if isinstance(node, cp.Expression):
+            whole = item.expr if isinstance(item, cp.Minimize | cp.Maximize) else item
+            place = "" if node is whole else f", in {short_name(whole)}"
+            return f"Not convex by the DCP rules: {short_name(node)}{place}. {_rewriting(node)}"
+        return f"Not convex by the DCP rules: {_misplaced(node)}"
+
+
+def _curvature(expression: Any) -> str:
+    return "affine" if expression.is_affine() else "convex" if expression.is_convex() else "concave"
+
+
+def _misplaced(item: Any) -> str:
+    if isinstance(item, cp.Minimize):
+        return f"{short_name(item.expr)} is concave, so it can be maximised but not minimised."
+    if isinstance(item, cp.Maximize):
+        return f"{short_name(item.expr)} is convex, so it can be minimised but not maximised."
+    sides = " and ".join(
+        f"{short_name(arg, 40)} is {_curvature(arg)}" for arg in item.args if not arg.is_affine()
+    )
+    if isinstance(item, cp.constraints.Inequality):
+        return f"in {short_name(item)}, {sides}. An inequality must read convex <= concave."
+    relax = (
+        " An inequality may do, if it is tight at the optimum."
+        if isinstance(item, cp.constraints.Equality)
+        else ""
+    )
+    return f"in {short_name(item)}, {sides}, but must be affine.{relax}"
+
+
+def _holds(expression: Any, kind: Any) -> bool:
+    return any(issubclass(atom, kind) for atom in expression.atoms())
+
+
+def _rewriting(node: Any) -> str:
+    args = node.args
+    if isinstance(node, QuadForm):
+        return "Its matrix is not semidefinite; if that is rounding, symmetrise it and use psd_wrap."
+    if isinstance(node, DivExpression) and not args[1].is_constant():
+        return "Write 1/x as inv_pos(x), and x**2/y as quad_over_lin(x, y)."
+    if isinstance(node, MulExpression) and not any(arg.is_constant() for arg in args):
+        if _holds(node, cp.log):
+            return "Write x*log(x) as -entr(x), and x*log(x/y) as rel_entr(x, y)."
+        if _holds(node, cp.exp):
+            return "Write x*exp(x) as xexp(x)."
+        return "Variables cannot be multiplied. Write x*x as square(x), x@x as sum_squares(x), x@P@x as quad_form(x, P)."
+    if isinstance(node, MulExpression):
+        return "The constant factor must have one known sign; declare a parameter with nonneg=True."
+    if (
+        isinstance(node, Power)
+        and node.p_used == 0.5
+        and _holds(args[0], (Power, cp.quad_over_lin, QuadForm))
+    ):
+        return "Write the root of a sum of squares as norm(x, 2), stacking the terms with hstack."
+    if isinstance(node, cp.log) and _holds(args[0], cp.exp):
+        return "Write log(sum(exp(x))) as log_sum_exp(x), and log(1 + exp(x)) as logistic(x)."
+    if type(node).__name__ == "AddExpression":
+        return "It adds a convex term to a concave one."
+    if not (node.is_atom_convex() or node.is_atom_concave()):
+        return "That function is neither convex nor concave."
+    inner = ", ".join(_curvature(arg) for arg in args if not arg.is_affine())
+    outer = "convex" if node.is_atom_convex() else "concave"
+    return f"A {outer} function of a {inner} argument must be monotone in the matching direction."
