@@ -16,6 +16,7 @@ from .expressions import (
     dense,
     distinct,
     parameters_of,
+    require_convex,
     variables_of,
 )
 
@@ -108,8 +109,8 @@ def argmin(
     """The constraint that the variables of an inner convex problem, all together, solve it."""
     cost, listed = convex_cost(objective, "argmin"), constraint_list(constraints, "argmin")
     for constraint in listed:
-        if not isinstance(constraint, ImplicitConstraint) and not constraint.is_dcp():
-            raise ModelError(f"argmin takes convex constraints; cvxpy cannot show {brief(constraint)} is.")
+        if not isinstance(constraint, ImplicitConstraint):
+            require_convex(constraint, "argmin")
     variables = variables_of([cost, *listed])
     if not variables:
         raise ModelError("argmin needs an inner problem with a variable.")

@@ -1,7 +1,6 @@
 """The few things that operators do with cvxpy's expression trees."""
 
 import math
-import re
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
@@ -14,6 +13,8 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from ..arrays import Array
+from ..compiler.naming import short_name
+from ..compiler.validate import explain_nonconvexity
 from ..errors import ModelError
 
 
@@ -124,11 +125,10 @@ def _number(node: cp.Expression) -> float | None:
 
 
 def brief(item: Any, width: int = 48) -> str:
-    """An expression or a constraint in a few words, with arrays left out."""
-    with np.printoptions(threshold=3, edgeitems=1):
-        text = " ".join(str(item).split())
-    text = re.sub(r"\[+[-\d.e+ ]* [-\d.e+ \[\]]*\]|<Compressed.*?shape \(\d+, \d+\)>", "[…]", text)
-    text = re.sub(r"\d+\.\d+(e[-+]?\d+)?", lambda number: f"{float(number[0]):.4g}", text)
+    """An expression, a constraint or any value, in a few words."""
+    if isinstance(item, cp.Expression | cp.Constraint):
+        return short_name(item, width)
+    text = " ".join(repr(item).split())
     return text if len(text) <= width else text[: width - 1] + "…"
 
 
@@ -155,6 +155,11 @@ def only_variable(items: Iterable[Any], place: str) -> cp.Variable:
     return variables[0]
 
 
+def require_convex(item: cp.Minimize | cp.Constraint, place: str) -> None:
+    if explanation := explain_nonconvexity(item):
+        raise ModelError(f"In {place}: {explanation}")
+
+
 def convex_cost(expression: Any, place: str) -> cp.Expression:
     """What is to be minimised, from a convex scalar expression or a cvxpy objective."""
     if isinstance(expression, cp.Minimize | cp.Maximize):
@@ -163,8 +168,9 @@ def convex_cost(expression: Any, place: str) -> cp.Expression:
         raise ModelError(f"{place} takes a cvxpy expression, not {type(expression).__name__}.")
     if expression.size != 1:
         raise ModelError(f"{place} takes a scalar, but {brief(expression)} has shape {expression.shape}.")
-    if expression.is_complex() or not expression.is_convex():
-        raise ModelError(f"{place} takes a convex expression, and cvxpy cannot show {brief(expression)} is.")
+    if expression.is_complex():
+        raise ModelError(f"{place} takes a real expression, and {brief(expression)} is complex.")
+    require_convex(cp.Minimize(expression), place)
     return expression if expression.shape == () else cp.sum(expression)
 
 

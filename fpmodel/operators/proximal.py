@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import cvxpy as cp
 
@@ -18,10 +17,9 @@ from .expressions import (
     only_variable,
     parameters_of,
     positive,
+    require_convex,
 )
-
-if TYPE_CHECKING:
-    from .oracles import Cost, ProxOracle
+from .oracles import Cost, ProxOracle
 
 
 class Prox(Operator):
@@ -39,9 +37,7 @@ class Prox(Operator):
         return 0.5
 
     @cached_property
-    def oracle(self) -> "ProxOracle":
-        from .oracles import ProxOracle
-
+    def oracle(self) -> ProxOracle:
         return ProxOracle(self.cost, self.constraints, [self.variable], str(self))
 
     def apply(self, point: Array) -> Array:
@@ -93,8 +89,6 @@ class GradientStep(Operator):
         return self._parameters
 
     def _refresh(self) -> None:
-        from .oracles import Cost
-
         values = fingerprint(self._parameters)
         if values == self._values:
             return
@@ -119,8 +113,7 @@ def project(*constraints: cp.Constraint | Iterable[cp.Constraint]) -> Operator:
     for constraint in listed:
         if isinstance(constraint, ImplicitConstraint):
             raise ModelError(f"project takes ordinary constraints, not {brief(constraint)}.")
-        if not constraint.is_dcp():
-            raise ModelError(f"project takes convex constraints; cvxpy cannot show {brief(constraint)} is.")
+        require_convex(constraint, "project")
     return Projection(listed, only_variable(listed, "project"))
 
 

@@ -32,9 +32,9 @@ def explicit_matrix(product: Callable[[Array], Array], size: int) -> Array:
     return np.column_stack([product(unit) for unit in np.eye(size)])
 
 
-def largest_eigenvalue(product: Callable[[Array], Array], size: int) -> float:
+def largest_eigenvalue(product: Callable[[Array], Array], size: int, dense_size: int = DENSE_SIZE) -> float:
     """Of a positive semidefinite matrix known by its products."""
-    if size <= DENSE_SIZE:
+    if size <= dense_size:
         return max(float(np.linalg.eigvalsh(explicit_matrix(product, size))[-1]), 0.0)
     vector = np.random.default_rng(0).standard_normal(size)
     if not product(vector).any():

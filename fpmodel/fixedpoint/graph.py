@@ -1,0 +1,163 @@
+"""A convex problem rewritten so that its set of solutions can be read from one primal-dual solution.
+
+Strictly convex atoms of the objective stay as they are, since their arguments have one value over all
+solutions. Every other atom becomes cone constraints, by cvxpy's graph forms.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Zero
+from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
+
+from ..arrays import Array
+from ..operators.expressions import declared, dense, flat, stand_in, substitute, variables_of
+
+_STRICT_ENTRYWISE = (cp.exp, cp.logistic, cp.log, cp.entr, cp.xexp)
+
+
+@dataclass
+class Graph:
+    """All in private variables; `copies` gives the one for each of the original's, by id."""
+
+    cost: cp.Expression
+    cones: list[cp.Constraint]
+    constants: list[cp.Expression]  # affine, and the same at every solution
+    copies: dict[int, cp.Variable]
+
+
+def graph_form(cost: cp.Expression, constraints: list[cp.Constraint]) -> Graph:
+    originals = variables_of([cost, *constraints])
+    constraints = list(constraints)
+    constants: list[cp.Expression] = []
+    atoms = _outer_atoms(cost)
+    rewritten = {}
+    for atom, counted in zip(atoms, _counted_entries(cost, atoms), strict=True):
+        rewritten[id(atom)] = _rewrite(atom, counted, constraints, constants)
+    cost = _replace(cost, rewritten)
+    cones = []
+    for constraint in constraints:
+        main, auxiliary = Dcp2Cone().canonicalize_tree(constraint, False)
+        cones += [*auxiliary, main]
+    # Attributes become constraints too, so that they get multipliers.
+    variables = variables_of([cost, *cones, *originals])
+    copies = {variable.id: stand_in(variable) for variable in variables}
+    cones = [substitute(cone, copies) for cone in cones]
+    cones += [demand for variable in variables for demand in declared(variable, copies[variable.id])]
+    return Graph(
+        substitute(cost, copies),
+        [standard for cone in cones for standard in _standard(cone)],
+        [substitute(expression, copies) for expression in constants],
+        {variable.id: copies[variable.id] for variable in originals},
+    )
+
+
+def _is_affine_atom(node: Any) -> bool:
+    return node.is_atom_convex() and node.is_atom_concave()
+
+
+def _outer_atoms(cost: cp.Expression) -> list[Any]:
+    """The nonlinear atoms that the cost is an affine function of."""
+    atoms, pending = {}, [cost]
+    while pending:
+        node = pending.pop()
+        if node.is_affine():
+            continue
+        if hasattr(node, "is_atom_convex") and _is_affine_atom(node):
+            pending += node.args
+        else:
+            atoms[id(node)] = node
+    return list(atoms.values())
+
+
+def _replace(node: Any, replacements: dict[int, cp.Expression]) -> cp.Expression:
+    if id(node) in replacements or node.is_affine():
+        return replacements.get(id(node), node)
+    return node.copy([_replace(argument, replacements) for argument in node.args])
+
+
+def _counted_entries(cost: cp.Expression, atoms: list[Any]) -> list[Array]:
+    """For each atom, which of its entries have a weight in the cost."""
+    if not atoms:
+        return []
+    slots = [cp.Variable(atom.size, value=np.zeros(atom.size)) for atom in atoms]
+    shaped = {id(a): cp.reshape(slot, a.shape, order="C") for a, slot in zip(atoms, slots, strict=True)}
+    zeros = {variable.id: cp.Constant(np.zeros(variable.shape)) for variable in cost.variables()}
+    slopes = substitute(_replace(cost, shaped), zeros).grad
+    return [dense(slopes.get(slot, np.zeros(slot.size))).ravel() != 0 for slot in slots]
+
+
+def _rewrite(
+    atom: Any, counted: Array, constraints: list[cp.Constraint], constants: list[cp.Expression]
+) -> cp.Expression:
+    """What stands for the atom in the cost. Adds to `constraints` and `constants`."""
+    if not counted.any():
+        return cp.Constant(np.zeros(atom.shape))
+    if isinstance(atom, cp.huber):
+        inner = cp.Variable(atom.shape)
+        outer = _rewrite(cp.abs(_affine(atom.args[0], constraints) - inner), counted, constraints, constants)
+        return _rewrite(cp.square(inner), counted, constraints, constants) + 2 * atom.M * outer
+    argument = atom.args[0] if atom.args else None
+    if isinstance(atom, Power) and float(atom.p.value) > 1 and counted.all():
+        is_norm = isinstance(argument, Pnorm) and argument.p > 1
+        if (is_norm or isinstance(argument, cp.abs)) and argument.args[0].is_affine():
+            constants.append(argument.args[0])
+            return atom
+    varying = [k for k, part in enumerate(atom.args) if not part.is_constant()]
+    entrywise = isinstance(atom, (*_STRICT_ENTRYWISE, Power, cp.kl_div, cp.rel_entr))
+    whole = isinstance(atom, cp.quad_over_lin | QuadForm | cp.log_det | cp.log_sum_exp)
+    if len(varying) == 1 and (
+        (entrywise and atom.args[varying[0]].shape == atom.shape and not _is_affine_atom(atom))
+        or (whole and varying == [0] and counted.all())
+    ):
+        arguments = list(atom.args)
+        argument = arguments[varying[0]] = _affine(arguments[varying[0]], constraints)
+        constants.append(flat(argument)[np.flatnonzero(counted)] if entrywise else _constant(atom, argument))
+        return atom.copy(arguments)
+    expression, cones = Dcp2Cone().canonicalize_tree(atom, False)
+    constraints += cones
+    return expression
+
+
+def _constant(atom: Any, argument: cp.Expression) -> cp.Expression:
+    """The part of the argument in which the atom is strictly convex or concave."""
+    if isinstance(atom, QuadForm):
+        return atom.args[1] @ argument
+    if isinstance(atom, cp.log_det):
+        return argument + argument.T
+    if isinstance(atom, cp.log_sum_exp):
+        return argument - cp.sum(argument, axis=atom.axis, keepdims=True) * (atom.size / argument.size)
+    return argument
+
+
+def _affine(argument: cp.Expression, constraints: list[cp.Constraint]) -> cp.Expression:
+    """The argument, or a variable that bounds it; cvxpy's rules make the atom monotone in it."""
+    if argument.is_affine():
+        return argument
+    bound = cp.Variable(argument.shape)
+    constraints.append(bound >= argument if argument.is_convex() else bound <= argument)
+    return bound
+
+
+def _standard(cone: cp.Constraint) -> list[cp.Constraint]:
+    """Linear constraints as flat Zero and NonNeg, second-order cones by columns, and PSD by matrices."""
+    if isinstance(cone, Equality | Zero):
+        return [Zero(flat(cone.expr))]
+    if isinstance(cone, Inequality | NonPos | NonNeg):
+        slack = flat(cone.expr if isinstance(cone, NonNeg) else -cone.expr)
+        for variable in slack.variables():
+            variable.value = np.zeros(variable.shape)
+        finite = np.flatnonzero(dense(slack.value) != np.inf)
+        return [NonNeg(slack if finite.size == slack.size else slack[finite])] if finite.size else []
+    if isinstance(cone, SOC):
+        height, body = flat(cone.args[0]), cone.args[1]
+        body = body.T if body.ndim == 2 and cone.axis == 1 else body
+        return [SOC(height, cp.reshape(body, (body.size // height.size, height.size), order="F"), axis=0)]
+    if isinstance(cone, PSD) and cone.expr.ndim > 2:
+        return [PSD(cone.expr[index]) for index in np.ndindex(cone.expr.shape[:-2])]
+    return [cone]

@@ -1,0 +1,138 @@
+"""The plan that runs one of the papers' methods with diminishing steps."""
+
+import math
+import os
+import warnings
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..algorithms.base import Residuals
+from ..arrays import Array, largest
+from ..errors import ModelError
+from ..operators.expressions import fingerprint
+from ..operators.oracles import NoProx
+from ..operators.proximal import Prox
+from ..plan import Plan, Settings
+from ..result import Result
+from ..threads import one_blas_pool
+from .describe import MeanOperator, rows
+from .methods import Method, objection
+from .search import drift_evidence, find_fixed_point
+from .stacking import Stacked
+from .staged_plan import StagedPlan
+from .watch import Watch, boxes_watched, starting_value
+
+_SLOW = "Diminishing steps gain digits slowly; without algorithm=, the model is solved with constant ones."
+
+
+class MethodPlan(Plan):
+    def __init__(self, problem: cp.Problem, algorithm: str, options: dict[str, Any]):
+        self.problem, self.algorithm, self._options = problem, algorithm, options
+        self.mapping = MeanOperator(problem)
+        self._values: tuple[bytes, ...] | None = None
+        with boxes_watched(problem.constraints):
+            method = self._method(warm_start=True)
+        for doubt in method.options.doubts:
+            warnings.warn(f"{algorithm} may not converge: {doubt}.", stacklevel=5)
+
+    @cached_property
+    def applicable(self) -> list[str]:  # type: ignore[override]
+        return StagedPlan(self.problem, None, None, None, {}).applicable
+
+    def _method(self, warm_start: bool) -> Method:
+        values = fingerprint(self.problem.parameters())
+        if values != self._values:
+            self._model = Stacked(self.problem)
+            if reason := objection(self.algorithm, self._model):
+                raise ModelError(
+                    f"The algorithm '{self.algorithm}' does not fit this model: {reason}. "
+                    f"These do: {', '.join(self.applicable)}."
+                )
+            self._values = values
+        start = {x: starting_value(x) for x in self._model.variables if warm_start}
+        return Method(self.algorithm, self._model, self._options, self._model.pack(start, "start"))
+
+    def __str__(self) -> str:
+        method = self._method(warm_start=True)
+        options = method.options
+        verdict = "; ".join(options.doubts) if options.doubts else ""
+        return "\n".join(
+            rows(
+                "operators", [repr(operator)[1:-1] for operator in self._model.operators] or ["the identity"]
+            )
+            + rows("algorithm", [f"{self.algorithm} (as asked), with diminishing steps", method.summary])
+            + rows("step sizes", [", ".join(f"{name} = {value}" for name, value in options.chosen.items())])
+            + rows("guarantee", [f"none: {verdict}" if verdict else method.guarantee])
+        )
+
+    def emit(self, path: str | os.PathLike[str]) -> None:
+        raise ModelError(
+            f"{self.algorithm} calls the model's operators, which a standalone program cannot. "
+            "Compile without algorithm= to emit the resolved model."
+        )
+
+    def _default_limit(self) -> int:
+        """A few seconds' worth of calls to operators."""
+        leaves = [leaf for operator in self._model.operators for leaf in operator.leaves()]
+        calls = sum(100 if isinstance(leaf, Prox) and not leaf.oracle.is_explicit else 1 for leaf in leaves)
+        return int(np.clip(200_000 // max(calls, 1), 500, 20_000))
+
+    def _run(self, settings: Settings) -> Result:
+        with one_blas_pool(), boxes_watched(self.problem.constraints):
+            method = self._method(settings.warm_start)
+            watch = Watch(self.problem, settings, self._default_limit())
+            try:
+                point = self._iterate(method, watch)
+            except NoProx as failure:
+                return watch.result(failure.status, self.algorithm, str(failure))
+            values, error = self._model.unpack(point), max(watch.residuals)
+            if error <= watch.tol:
+                return watch.result(cp.OPTIMAL, self.algorithm, values=values)
+            if (
+                watch.residuals.primal > 1e-6
+                and not watch.stopped
+                and (advice := self._conflict(method, point))
+            ):
+                return watch.result(cp.INFEASIBLE, self.algorithm, advice)
+        status = cp.OPTIMAL_INACCURATE if error <= min(100 * watch.tol, 1e-4) else cp.USER_LIMIT
+        return watch.result(status, self.algorithm, f"{watch.why_stopped()} {_SLOW}", values)
+
+    def _iterate(self, method: Method, watch: Watch) -> Array:
+        point, points = method.start, method.iterate()
+        try:
+            while not watch.spent:
+                following = next(points)
+                if not largest(following) < 1e100:
+                    watch.stopped = "The iterates diverged: the steps are too long."
+                    watch.residuals = Residuals(math.inf, math.inf, math.inf)
+                    break
+                point = following
+                watch.iterations += 1
+                if watch.iterations % method.check_every and not watch.spent:
+                    continue
+                if watch.settings.callback is not None:
+                    for variable, value in zip(
+                        self._model.variables, self._model.unpack(point).values(), strict=True
+                    ):
+                        variable.save_value(value)
+                watch.report(*method.witness.judge(point, watch.tol))
+                if max(watch.residuals) <= watch.tol:
+                    break
+        except KeyboardInterrupt:
+            watch.stopped = "Interrupted."
+        return point
+
+    def _conflict(self, method: Method, point: Array) -> str:
+        """Evidence that the operators have no common fixed point, if a short search gives any."""
+        step, operators = method.witness.mean_step, self._model.operators
+        explicit = self._default_limit() > 2000
+        found = find_fixed_point(step, point, 1e-12, 300 if explicit else 30)
+        if not found.converged and explicit and (evidence := drift_evidence(step, found)):
+            return f"The constraints' mean operator has no fixed point: {evidence}."
+        gap = max(largest(operator.apply(found.point) - found.point) for operator in operators)
+        if gap > max(1e7 * found.residual, 1e-6 * (1 + largest(found.point))):
+            return f"The constraints have no common point: one moves their best compromise by {gap:.3g}."
+        return ""

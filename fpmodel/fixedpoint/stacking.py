@@ -1,0 +1,116 @@
+"""A model as the papers state it: one vector, an objective in summands, and a list of operators."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..arrays import Array, joined
+from ..errors import ModelError
+from ..operators.base import Operator
+from ..operators.constraints import Argmin, FixedPoint, ImplicitConstraint
+from ..operators.expressions import continuous, declared, dense, substitute
+from ..operators.oracles import Cost
+from ..operators.proximal import GradientStep, Projection, Prox
+from ..operators.spectra import affine_parts, matrix_norm
+
+
+class _OnEntries(Operator):
+    """An operator applied to one variable's entries, leaving the rest."""
+
+    def __init__(self, inner: Operator, place: slice, shape: tuple[int, ...]):
+        self.parts, self._place, self._inner_shape = (inner,), place, shape
+
+    def __str__(self) -> str:
+        return str(self.parts[0])
+
+    @property
+    def alpha(self) -> float:
+        return self.parts[0].alpha
+
+    def apply(self, point: Array) -> Array:
+        image = point.copy()
+        image[self._place] = self.parts[0].apply(point[self._place].reshape(self._inner_shape)).ravel()
+        return image
+
+
+class _Through(Operator):
+    """z ↦ z − Lᵀ(u − T u)/‖L‖² with u = L z + c. It fixes the z for which T fixes u, if there are any."""
+
+    def __init__(self, inner: Operator, expression: cp.Expression, z: cp.Variable):
+        self.parts, self._inner_shape = (inner,), expression.shape
+        self._matrix, self._offset = affine_parts(expression, z)
+        self._gain = matrix_norm(self._matrix) ** 2 or 1.0
+
+    def __str__(self) -> str:
+        return f"{self.parts[0]}, through its affine argument"
+
+    @property
+    def alpha(self) -> float:
+        return self.parts[0].alpha
+
+    def apply(self, point: Array) -> Array:
+        u = self._matrix @ point + self._offset
+        move = u - self.parts[0].apply(u.reshape(self._inner_shape)).ravel()
+        return point - self._matrix.T @ move / self._gain
+
+
+class Stacked:
+    """At the parameters' present values. Ordinary constraints and attributes become projections."""
+
+    def __init__(self, problem: cp.Problem):
+        self.problem, self.variables = problem, problem.variables()
+        continuous(self.variables, "A fixed-point method")
+        ends = np.cumsum([0] + [x.size for x in self.variables]).tolist()
+        self._places = {x.id: slice(ends[k], ends[k + 1]) for k, x in enumerate(self.variables)}
+        self.z = cp.Variable(ends[-1], name=self.variables[0].name() if len(self.variables) == 1 else "z")
+        self._views = {
+            x.id: self.z if x.shape == self.z.shape else cp.reshape(self.z[self._places[x.id]], x.shape, "C")
+            for x in self.variables
+        }
+        self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        goal = substitute(problem.objective.expr, self._views)
+        self.cost = goal if self.sense > 0 else -goal
+        self.operators = [self._operator(constraint) for constraint in problem.constraints]
+        for x in self.variables:
+            self.operators += [Projection([demand], self.z) for demand in declared(x, self._views[x.id])]
+
+    def _operator(self, constraint: cp.Constraint) -> Operator:
+        if isinstance(constraint, FixedPoint):
+            x = constraint.expression
+            if isinstance(x, cp.Variable):
+                return _OnEntries(constraint.operator, self._places[x.id], x.shape)
+            return _Through(constraint.operator, substitute(x, self._views), self.z)
+        if not isinstance(constraint, Argmin):
+            return Projection([substitute(constraint, self._views)], self.z)
+        if any(isinstance(inner, ImplicitConstraint) for inner in constraint.constraints):
+            raise ModelError(f"{constraint.name()} has nested levels, which no single operator states.")
+        cost = substitute(constraint.cost, self._views)
+        limits = [substitute(inner, self._views) for inner in constraint.constraints]
+        limits += [demand for x in constraint.variables() for demand in declared(x, self._views[x.id])]
+        if not limits and not Cost(cost, self.z).roughness:
+            return GradientStep(cost, self.z, None)
+        return Prox(cost, limits, self.z, 1.0)
+
+    def pack(self, values: Any, option: str) -> Array:
+        """From an array for a single variable, or a mapping from variables to arrays."""
+        if not isinstance(values, Mapping):
+            if len(self.variables) > 1:
+                raise ModelError(f"With several variables, `{option}` maps each variable to its array.")
+            values = {self.variables[0]: values}
+        given = {getattr(x, "id", None): value for x, value in values.items()}
+        if not given.keys() <= self._places.keys():
+            raise ModelError(f"The keys of `{option}` must be variables of the model.")
+        parts = []
+        for x in self.variables:
+            try:
+                parts.append(np.broadcast_to(dense(given.get(x.id, 0.0)), x.shape).ravel())
+            except (TypeError, ValueError):
+                raise ModelError(f"`{option}` needs an array of shape {x.shape} for {x.name()}.") from None
+        if not np.isfinite(packed := joined(parts)).all():
+            raise ModelError(f"`{option}` holds NaN or infinity.")
+        return packed.copy()
+
+    def unpack(self, point: Array) -> dict[int, Array]:
+        return {x.id: point[self._places[x.id]].reshape(x.shape) for x in self.variables}

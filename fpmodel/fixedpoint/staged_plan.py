@@ -1,0 +1,285 @@
+"""The plan that resolves fixed-point constraints in earlier stages, and solves what is left in the last."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.settings import SOLUTION_PRESENT
+
+from ..arrays import Array, norm
+from ..compiler.publish import current_value
+from ..errors import ModelError
+from ..form_plan import FormPlan
+from ..operators.constraints import ImplicitConstraint
+from ..operators.expressions import brief, dense, fingerprint, variables_of
+from ..operators.inner import solve_closely
+from ..operators.oracles import NoProx
+from ..plan import Plan, Settings
+from ..result import Result
+from ..threads import one_blas_pool
+from .describe import MeanOperator, rows
+from .faces import SOLVED
+from .methods import PAPER_METHODS, objection
+from .resolve import Resolution, Resolver, Unresolved
+from .splitting import CUTS, CutSplitting
+from .stacking import Stacked
+from .watch import Watch, black_boxes, boxes_watched, dual_values, fixed_points_in
+
+_STAGE_TOL = 1e-11
+
+
+@dataclass
+class _Prepared:
+    """The earlier stages' findings, for these values of the parameters."""
+
+    values: tuple[bytes, ...]
+    resolution: Resolution
+    last: FormPlan | CutSplitting | Unresolved
+
+
+class StagedPlan(Plan):
+    """The earlier stages run when first needed, so that a solve's time limit covers them."""
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        algorithm: str | None,
+        mapping: str | None,
+        backend: str | None,
+        options: Any,
+    ):
+        self.problem, self._forced, self._backend = problem, algorithm, backend
+        self._choices = {"algorithm": algorithm, "mapping": mapping, "backend": backend, **options}
+        self._is_directed = bool(algorithm or mapping or options) and algorithm != CUTS
+        self._has_boxes = any(black_boxes(one.operator) for one in fixed_points_in(problem.constraints))
+        self._probe = algorithm != CUTS
+        self._prepared: _Prepared | None = None
+        if self._is_directed or algorithm:
+            self._ready()
+
+    @property
+    def algorithm(self) -> str:  # type: ignore[override]
+        last = self._ready().last
+        return (
+            last.algorithm
+            if isinstance(last, FormPlan)
+            else CUTS
+            if isinstance(last, CutSplitting)
+            else "none"
+        )
+
+    @property
+    def mapping(self) -> Any:  # type: ignore[override]
+        last = self._ready().last
+        return last.mapping if isinstance(last, FormPlan) else MeanOperator(self.problem)
+
+    @cached_property
+    def applicable(self) -> list[str]:  # type: ignore[override]
+        last = self._ready().last
+        names = list(last.applicable) if isinstance(last, FormPlan) else []
+        names += [CUTS] if self._has_boxes or isinstance(last, CutSplitting) else []
+        try:
+            model = Stacked(self.problem)
+        except ModelError:
+            return names
+        return names + [name for name in PAPER_METHODS if not objection(name, model)]
+
+    def __str__(self) -> str:
+        prepared = self._ready()
+        found = [f"{brief(constraint, 84)}: {text}" for constraint, text in prepared.resolution.conclusions]
+        lines = rows("resolved", found)
+        if isinstance(prepared.last, Unresolved):
+            return "\n".join(lines + rows("status", [f"{prepared.last.status}. {prepared.last.advice}"]))
+        if isinstance(prepared.last, FormPlan):
+            return "\n".join([*lines, *rows("last stage", ["an ordinary model"]), str(prepared.last)])
+        how = "in closed form" if prepared.last.oracle.is_explicit else "by an inner plan"
+        return "\n".join(
+            lines
+            + rows("proxed", [f"the objective with the other constraints, {how}"])
+            + rows("T", ["the black box where it acts as a projection; else the projection onto its cuts"])
+            + rows("algorithm", [f"{CUTS}: Douglas–Rachford, with restarted Halpern steps"])
+            + rows("step sizes", ["any positive step converges; it is rebalanced at restarts"])
+            + rows("runners-up", ["hybrid descent and incremental methods: their steps must diminish"])
+        )
+
+    def emit(self, path: str | os.PathLike[str]) -> None:
+        prepared = self._ready()
+        if isinstance(prepared.last, Unresolved):
+            raise ModelError(f"There is nothing to emit. {prepared.last.advice}")
+        if isinstance(prepared.last, CutSplitting):
+            box = prepared.resolution.opaque[0].operator
+            raise ModelError(f"Cannot emit: every step calls {box}, which a standalone program cannot hold.")
+        if not prepared.resolution.symbolic:
+            implicit = [one for one in self.problem.constraints if isinstance(one, ImplicitConstraint)]
+            names = ", ".join({p.name(): None for one in implicit for p in one.parameters()})
+            raise ModelError(
+                f"Cannot emit: the earlier stages depend on {names}, and a program holds only the last. "
+                "Make those parameters constants."
+            )
+        if prepared.resolution.assumed or not prepared.resolution.exact:
+            # What is otherwise confirmed after each solve must be confirmed before the program is written.
+            if prepared.last.problem.parameters() or self.solve().status != cp.OPTIMAL:
+                raise ModelError(
+                    "Cannot emit: each answer to this model has to be confirmed against its operators."
+                )
+            if self._prepared is None and not self._probe:
+                raise ModelError("Cannot emit: the black box turned out not to be affine.")
+        prepared.last.emit(path)
+
+    def _ready(self) -> _Prepared:
+        with one_blas_pool(), boxes_watched(self.problem.constraints):
+            return self._prepare(Watch(self.problem, Settings(), 0))
+
+    def _prepare(self, watch: Watch) -> _Prepared:
+        values, earlier = fingerprint(self.problem.parameters()), self._prepared
+        if earlier and (
+            earlier.values == values or (earlier.resolution.symbolic and earlier.resolution.conclusions)
+        ):
+            return earlier
+
+        def tick() -> None:
+            if watch.seconds_left == 0:
+                raise Unresolved(cp.USER_LIMIT, "The time limit came first, in an earlier stage.")
+
+        resolution = Resolution()
+        last: FormPlan | CutSplitting | Unresolved
+        try:
+            resolver = Resolver(lambda stage: self._solve_stage(stage, watch), tick, self._probe)
+            resolution = resolver.resolve(self.problem.constraints)
+            last = self._last_stage(resolution)
+        except Unresolved as failure:
+            last = failure
+        except NoProx as failure:
+            last = Unresolved(failure.status, str(failure))
+        prepared = _Prepared(values, resolution, last)
+        self._prepared = None if isinstance(last, Unresolved) and last.status == cp.USER_LIMIT else prepared
+        return prepared
+
+    def _solve_stage(self, stage: cp.Problem, watch: Watch) -> str:
+        """A forced algorithm goes first. If it does not fit or finish, the automatic choice takes over."""
+
+        def expired() -> bool:
+            return watch.seconds_left == 0
+
+        if self._forced and self._is_directed:
+            try:
+                plan = FormPlan(stage, self._forced, None, self._backend)
+            except ModelError:
+                pass
+            else:
+                if max(solve_closely(plan, _STAGE_TOL, 3000, expired).residuals) <= _STAGE_TOL:
+                    return cp.OPTIMAL
+        return solve_closely(FormPlan(stage, None, None, self._backend), _STAGE_TOL, None, expired).status
+
+    def _last_stage(self, resolution: Resolution) -> FormPlan | CutSplitting:
+        objective, constraints = self.problem.objective, resolution.constraints
+        held = {x.id for x in variables_of([objective, *constraints])}
+        if free := [cp.sum(0 * x) for x in self.problem.variables() if x.id not in held]:
+            objective = type(objective)(sum(free, objective.expr))
+        if not resolution.opaque:
+            if self._forced == CUTS:
+                raise ModelError(f"The algorithm '{CUTS}' is for black boxes, and this model has none.")
+            return FormPlan(cp.Problem(objective, constraints), **self._choices)
+        if self._is_directed:
+            given = [f"{key}={value!r}" for key, value in self._choices.items() if value is not None]
+            fitting = StagedPlan(self.problem, None, None, None, {}).applicable
+            raise ModelError(
+                f"{', '.join(given)} does not fit this model: {resolution.opaque[0].operator} stays a black box. "
+                f"These algorithms do: {', '.join(fitting)}."
+            )
+        cost = -objective.expr if isinstance(objective, cp.Maximize) else objective.expr
+        return CutSplitting(cost, constraints, resolution.opaque)
+
+    def _run(self, settings: Settings) -> Result:
+        watch = Watch(self.problem, settings, 20_000)
+        try:
+            with one_blas_pool(), boxes_watched(self.problem.constraints):
+                return self._stages(watch)
+        except Unresolved as failure:
+            return watch.result(failure.status, CUTS if watch.iterations else "resolution", failure.advice)
+        finally:
+            if self._has_boxes:
+                self._prepared = None  # a callable may change between solves
+
+    def _stages(self, watch: Watch) -> Result:
+        prepared = self._prepare(watch)
+        resolution, last = prepared.resolution, prepared.last
+        for constraint, optimum in resolution.optima:
+            constraint.optimum = optimum
+        if isinstance(last, Unresolved):
+            raise last
+        result = (
+            self._ordinary(last, resolution, watch) if isinstance(last, FormPlan) else self._cuts(last, watch)
+        )
+        if result.status in SOLVED and not all(
+            model.holds_near(dense(x.value).ravel()) for model, x in resolution.assumed
+        ):
+            self._probe, self._prepared = False, None
+            return self._stages(watch)
+        if result.status == cp.OPTIMAL and (doubt := self._doubt(resolution, watch.tol)):
+            result.status = self.problem._status = self.problem.solution.status = cp.OPTIMAL_INACCURATE
+            result.advice = doubt
+        return result
+
+    def _ordinary(self, plan: FormPlan, resolution: Resolution, watch: Watch) -> Result:
+        settings = watch.settings
+        result = plan.solve(*settings._replace(time_limit=watch.seconds_left, verbose=False))
+        watch.iterations, watch.history = result.iterations, result.history
+        for tol in (1e-2 * settings.tol, 1e-4 * settings.tol):
+            if result.status != cp.OPTIMAL or tol < 1e-12 or not self._unmet(resolution, settings.tol):
+                break
+            # The operators measure in other units than the constraints that stand for them.
+            left = None if settings.max_iter is None else max(settings.max_iter - watch.iterations, 0)
+            result = plan.solve(tol, left, watch.seconds_left)
+            watch.iterations += result.iterations
+            if result.status in SOLUTION_PRESENT and max(result.residuals) <= settings.tol:
+                result.status, result.advice = cp.OPTIMAL, ""
+        watch.residuals = result.residuals
+        ordinary = [one for one in self.problem.constraints if not isinstance(one, ImplicitConstraint)]
+        duals = {one.id: dual_values(one) for one in ordinary}
+        values: dict[int, Any] = {x.id: current_value(x) for x in self.problem.variables()}
+        final = watch.result(result.status, result.algorithm, result.advice, values, duals)
+        own = {one.id for one in ordinary}
+        final.conflicts = [one for one in result.conflicts if one.id in own]
+        for constraint, parts in resolution.parts:
+            if {part.id for part in parts} & {one.id for one in result.conflicts}:
+                final.conflicts.append(constraint)
+        return final
+
+    def _cuts(self, splitting: CutSplitting, watch: Watch) -> Result:
+        status = splitting.run(watch)
+        values: dict[int, Array] = splitting.oracle.solution()
+        own = {one.id for one in self.problem.constraints}
+        duals = {}
+        if status in SOLVED and own & set(splitting.oracle.constraint_ids):
+            copies = splitting.oracle.multipliers(watch.tol)
+            duals = {key: dual_values(copy) for key, copy in copies.items()}
+        advice = "" if status == cp.OPTIMAL else watch.why_stopped()
+        if status != cp.OPTIMAL and not watch.spent:
+            advice = (
+                "The iterates came to rest, but the black box's precision leaves the evidence short of tol."
+            )
+        return watch.result(
+            status, CUTS, advice, {x.id: values[x.id] for x in self.problem.variables()}, duals
+        )
+
+    def _unmet(self, resolution: Resolution, tol: float) -> str:
+        """A constraint, as the user stated it, that the variables' values do not meet."""
+        allowed = max(10 * tol, 1e-8)
+        for constraint in fixed_points_in(self.problem.constraints):
+            if not (constraint.residual or 0.0) <= allowed * (
+                1 + norm(dense(constraint.expression.value).ravel())
+            ):
+                return brief(constraint, 70)
+        for inner, optimum in resolution.optima:
+            if not abs(dense(inner.cost.value).item() - optimum) <= allowed * (1 + abs(optimum)):
+                return brief(inner, 70)
+        return ""
+
+    def _doubt(self, resolution: Resolution, tol: float) -> str:
+        if not resolution.exact:
+            return "An earlier stage could describe its set of solutions to a few digits only."
+        unmet = self._unmet(resolution, tol)
+        return unmet and f"{unmet} holds less closely than tol asks."

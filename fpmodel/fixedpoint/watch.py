@@ -1,0 +1,129 @@
+"""One solve's limits and history, across all its stages, and the result that comes of it."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.settings import SOLUTION_PRESENT
+
+from ..algorithms.base import Progress, Residuals
+from ..arrays import Array
+from ..compiler.publish import current_value, publish, publish_statistics
+from ..operators.base import BlackBox, Operator
+from ..operators.constraints import Argmin, FixedPoint
+from ..plan import Settings
+from ..result import Result, named_values
+
+
+class Watch:
+    """`default_limit` is the number of iterations allowed when the user sets no limit."""
+
+    def __init__(self, problem: cp.Problem, settings: Settings, default_limit: float):
+        self.problem, self.settings, self.tol = problem, settings, settings.tol
+        self.limit = settings.max_iter if settings.max_iter is not None else default_limit
+        if settings.max_iter is None and settings.time_limit is not None and settings.time_limit < math.inf:
+            self.limit = math.inf
+        self.iterations = 0
+        self.history: list[Progress] = []
+        self.residuals = Residuals(math.inf, math.inf, math.inf)
+        self.stopped = ""  # by whom
+        self._began = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    @property
+    def seconds_left(self) -> float | None:
+        return None if self.settings.time_limit is None else max(self.settings.time_limit - self.seconds, 0.0)
+
+    @property
+    def spent(self) -> bool:
+        return bool(self.stopped) or self.iterations >= self.limit or self.seconds_left == 0
+
+    def report(self, cost: float, residuals: Residuals) -> None:
+        sense = -1.0 if isinstance(self.problem.objective, cp.Maximize) else 1.0
+        self.residuals = Residuals(*map(float, residuals))
+        self.history.append(Progress(self.iterations, self.seconds, sense * float(cost), *self.residuals))
+        if self.settings.callback is not None and self.settings.callback(self.history[-1]):
+            self.stopped = "The callback stopped the run."
+
+    def why_stopped(self) -> str:
+        limit = "time" if self.seconds_left == 0 else "iteration"
+        return self.stopped or f"The {limit} limit came first."
+
+    def result(
+        self,
+        status: str,
+        algorithm: str,
+        advice: str = "",
+        values: dict[int, Array] | None = None,
+        duals: dict[int, Any] | None = None,
+    ) -> Result:
+        """Fill in the problem. A run that stopped before its first iterate leaves its starting point."""
+        problem, variables = self.problem, self.problem.variables()
+        if status not in SOLUTION_PRESENT:
+            values = {}
+        elif values is None:
+            values = {x.id: starting_value(x) for x in variables}
+        publish(problem, status, values, {})
+        for constraint in problem.constraints:
+            held = (duals or {}).get(constraint.id, ())
+            for dual, value in zip(constraint.dual_variables, held, strict=False):
+                dual.save_value(value)
+        publish_statistics(problem, self.iterations, 0.0, self.seconds)
+        named = named_values(variables, values) if values else {}
+        facts = status, float(problem.value), self.iterations, self.seconds, algorithm, self.residuals
+        return Result(*facts, history=self.history, variables=named, advice=advice, _by_id=values)
+
+
+def starting_value(variable: cp.Variable) -> Array:
+    value = current_value(variable)
+    return value if value is not None and np.isfinite(value).all() else np.zeros(variable.shape)
+
+
+def dual_values(constraint: cp.Constraint) -> list[Any]:
+    return [dual.value for dual in constraint.dual_variables]
+
+
+def fixed_points_in(constraints: list[cp.Constraint]) -> Iterator[FixedPoint]:
+    for constraint in constraints:
+        if isinstance(constraint, FixedPoint):
+            yield constraint
+        elif isinstance(constraint, Argmin):
+            yield from fixed_points_in(constraint.constraints)
+
+
+def black_boxes(operator: Operator) -> list[BlackBox]:
+    return [leaf for leaf in operator.leaves() if isinstance(leaf, BlackBox)]
+
+
+@contextmanager
+def boxes_watched(constraints: list[cp.Constraint]) -> Iterator[None]:
+    """Probe each black box, and compare its successive calls for as long as the block runs."""
+    found = {
+        (id(box), constraint.expression.shape): box
+        for constraint in fixed_points_in(constraints)
+        for box in black_boxes(constraint.operator)
+    }
+    for box in found.values():
+        box.watch(True)
+    try:
+        random = np.random.default_rng(0)
+        for (_, shape), box in found.items():
+            for scale in (1e-2, 1.0, 1e2):
+                point = scale * random.standard_normal(shape)
+                # Nearby pairs show local stretching, and following the images finds its direction.
+                change = random.standard_normal(shape)
+                for _ in range(5):
+                    length = float(np.linalg.norm(change)) or 1.0
+                    change = box.apply(point + 0.01 * scale * change / length) - box.apply(point)
+                box.apply(box.apply(point))
+        yield
+    finally:
+        for box in found.values():
+            box.watch(False)
