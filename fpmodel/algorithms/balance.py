@@ -21,7 +21,10 @@ def initial_balance(split: Split, affine_set: AffineSet) -> float:
     for term in form.terms:
         if not term.function.indicator:
             argument = _typical(term.offset, size / math.sqrt(form.size + affine_set.height))
-            step = 1e-6 * (np.abs(argument).mean() or 1.0)
+            # Outside a barrier's domain a short step would report an enormous slope.
+            step = 1e-6 * (np.abs(argument).mean() or 1.0) if term.function.finite else 1.0
+            if not term.function.finite:
+                argument = term.function.prox(argument, step)
             slope = (argument - term.function.prox(argument, step)) / step
             forces.append(math.sqrt(term.map.row_squares(affine_set.x_steps) @ slope**2))
     force = math.hypot(*forces)

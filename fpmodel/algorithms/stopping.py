@@ -6,6 +6,7 @@ Both residuals are also taken in equilibrated units, so that a small scale canno
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,11 @@ class Judge:
             joined([term.map.row_squares(scaling.columns**2) for term in form.terms])
         )
         self.bounded = bool(np.isfinite(form.lower).any() or np.isfinite(form.upper).any())
+        curved = form.curvature > 0
+        self.compliance = (
+            uniform(0.5 * curved / np.where(curved, form.curvature, 1.0)) if curved.any() else None
+        )
+        self.uncurved = uniform(np.where(curved, 0.03, 1.0))
         self.scaled_offset = norm(scaling.rows * form.offset)
         self.scaled_cost = norm(self.scales * form.linear)
         # With no offsets and zero within the bounds, zero is feasible, and sets no scale to measure against.
@@ -84,28 +90,33 @@ class Judge:
         noise_floor = ROUNDING * 100 * self.scaled_cost
 
         best = None
-        for absorbed, slackness in self._absorptions(x, force):
-            left = force if absorbed is None else force - absorbed
+        for held, left, slackness in self._absorptions(x, force, candidate.slack > 0 or x.size < 10_000):
             scaled = max(norm(self.scales * left) - noise_floor, 0.0) / (scaled_size + floor)
             dual = max(norm(left) / (1 + size), scaled, candidate.unseen)
             total = gap + slackness + max(abs(float(left @ x)), norm(left * x))
             residuals = Residuals(primal, dual, total / magnitude)
             if best is None or max(residuals[1:]) < max(best.residuals[1:]):
-                best = Verdict(residuals, value, np.zeros(x.size) if absorbed is None else -absorbed)
+                best = Verdict(residuals, value, -held if self.bounded else np.zeros(x.size))
         assert best is not None
         if not math.isfinite(value + gap + size + norm(force) + candidate.unseen + float(u.sum())):
             return best._replace(residuals=Residuals(math.inf, math.inf, math.inf))
         return best
 
-    def _absorptions(self, x: Array, force: Array) -> list[tuple[Array | None, float]]:
-        """Ways for the bounds to take up the force, each with the gap that it opens."""
-        if not self.bounded:
-            return [(None, 0.0)]
-        distance = np.where(force > 0, x - self.form.lower, self.form.upper - x)
-        touching = force * (distance <= 0)
-        near = distance <= np.maximum(np.abs(x), 1e-3 * largest(x / self.scales) * self.scales + 1e-6)
-        nearby = force * near
-        return [(touching, 0.0), (nearby, float(np.abs(nearby) @ np.where(near, distance, 0.0)))]
+    def _absorptions(self, x: Array, force: Array, interior: bool) -> Iterator[tuple[Array, Array, float]]:
+        """Ways to take up the force: the bounds' share, what is left, and the gap that this opens."""
+        held, left = np.zeros(0), force
+        if self.bounded:
+            distance = np.where(force > 0, x - self.form.lower, self.form.upper - x)
+            held = force * (distance <= 0)
+            left = force - held
+        yield held, left, 0.0
+        if self.compliance is not None:
+            # Curvature bounds what its variables can still gain. A share stays, to keep x accurate too.
+            yield held, left * self.uncurved, float(left @ (left * self.compliance))
+        if self.bounded and interior:
+            near = distance <= np.maximum(np.abs(x), 1e-3 * largest(x / self.scales) * self.scales + 1e-6)
+            held = force * near
+            yield held, force - held, float(np.abs(held) @ np.where(near, distance, 0.0))
 
 
 def _violation(term: Term, residual: Array, u: Array) -> float:

@@ -169,7 +169,7 @@ class DouglasRachfordRecipe(Recipe):
         return 200 if isinstance(algorithm.mapping, Consensus) else 1000
 
     def least_seconds(self, form: Form) -> float:
-        return 200 * (4e-5 + sum(term.map.cost for term in form.terms))
+        return 200 * (4e-5 + 3e-10 * _entries(form))
 
 
 class FejerMonotoneRecipe(Recipe):
@@ -231,9 +231,7 @@ class InteriorPointRecipe(Recipe):
         return 18
 
     def least_seconds(self, form: Form) -> float:
-        return 18 * (
-            4e-4 + 1e-7 * (form.size + form.offset.size) + 8 * sum(term.map.cost for term in form.terms)
-        )
+        return 18 * (4e-4 + 1e-7 * (form.size + form.offset.size) + 2e-9 * _entries(form))
 
 
 class NewtonMultiplierRecipe(InteriorPointRecipe):

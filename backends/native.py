@@ -1,0 +1,100 @@
+"""Compiles kernel source with numba, and keeps the machine code on disk.
+
+Importing and warming numba takes about half a second, more than many whole solves. A cached kernel
+is therefore loaded through llvmlite alone.
+"""
+
+import contextlib
+import ctypes
+import hashlib
+import math
+import os
+import sys
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from fpmodel.errors import ModelError
+from fpmodel.files import atomic_write
+
+# Every kernel takes a table of arrays, a table of integers and a table of reals.
+SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
+# Bounds may be infinite, so the flags that assume finite numbers stay off.
+FAST_MATH = {"contract", "arcp", "nsz", "reassoc"}
+DIGEST_SIZE = 32
+
+
+def cache_folder() -> Path:
+    if folder := os.environ.get("FPMODEL_CACHE_DIR"):
+        return Path(folder)
+    base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
+    return Path(base or os.path.expanduser("~/.cache")) / "fpmodel"
+
+
+@cache
+def _target() -> tuple[Any, Any, str]:
+    """llvmlite, a target machine's maker, and what machine code depends on besides its source."""
+    import llvmlite
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    cpu, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+
+    def machine() -> Any:
+        return target.create_target_machine(cpu=cpu, features=features, opt=3, jit=True)
+
+    return llvm, machine, f"{llvmlite.__version__} {sys.platform} {cpu} {features}"
+
+
+@cache
+def kernel(source: str) -> Any:
+    """The function `kernel(arrays, integers, reals)` of this source, taking three addresses."""
+    llvm, machine, platform = _target()
+    path = cache_folder() / f"{hashlib.sha256((platform + source).encode()).hexdigest()[:32]}.kernel"
+    stored = _read(path)
+    if stored is None:
+        compiled = _compiled(source)
+        module = llvm.parse_assembly(compiled.inspect_llvm())
+        if any(part.is_declaration and not part.name.startswith("llvm.") for part in module.functions):
+            return _Loaded(compiled.address, compiled)  # it needs numba's runtime, so it cannot be stored
+        stored = compiled.native_name.encode() + b"\n" + machine().emit_object(module)
+        _write(path, stored)
+    name, code = stored.split(b"\n", 1)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return _Loaded(engine.get_function_address(name.decode()), engine)
+
+
+class _Loaded:
+    def __init__(self, address: int, owner: Any) -> None:
+        self.call, self._owner = SIGNATURE(address), owner  # the owner keeps the code in memory
+
+
+def _compiled(source: str) -> Any:
+    import numba
+
+    namespace: dict[str, Any] = {"sqrt": math.sqrt, "inlined": numba.njit(inline="always")}
+    exec(source, namespace)  # generated here from fixed fragments; it never holds a user's text
+    reals = numba.types.CPointer(numba.float64)
+    signature = numba.void(numba.types.CPointer(reals), numba.types.CPointer(numba.int64), reals)
+    return numba.cfunc(signature, error_model="numpy", fastmath=FAST_MATH)(namespace["kernel"])
+
+
+def _read(path: Path) -> bytes | None:
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    digest, stored = content[:DIGEST_SIZE], content[DIGEST_SIZE:]
+    return stored if hashlib.sha256(stored).digest() == digest else None
+
+
+def _write(path: Path, stored: bytes) -> None:
+    # Without a writable cache every process compiles for itself, which is slower but no error.
+    with contextlib.suppress(OSError, ModelError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with atomic_write(path, "wb") as file:
+            file.write(hashlib.sha256(stored).digest() + stored)
