@@ -80,6 +80,9 @@ def _draw_one(left: "Axes", right: "Axes", history: Sequence[Any]) -> None:
         if np.isfinite(values).any():
             right.plot(iterations, values, style, marker=marker, label=label)
     right.set(xlabel="iteration", ylabel="relative residual")
+    for axes in (left, right):
+        axes.set_xlim(0, 1.04 * np.nanmax(iterations, initial=1))
+        axes.locator_params(axis="x", integer=True)
     if right.lines:
         right.set_yscale("log")
         right.legend(frameon=False)

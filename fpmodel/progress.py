@@ -38,7 +38,8 @@ class Display:
     def _show(self) -> None:
         progress, self._unshown = self._unshown, None
         residuals = " ".join(_number(r, 8, ".1e") for r in (progress.primal, progress.dual, progress.gap))
-        line = f"{progress.iteration:>10,} {progress.seconds:>7.2f}s {_number(progress.value, 14, '.7g')} {residuals}"
+        value = _number(progress.value, 14, ".7g")
+        line = f"{progress.iteration:>10,} {progress.seconds:>7.2f}s {value} {residuals}"
         if not self._started:
             self._stream.write(self._fitted(_HEADER) + "\n")
             self._started = True

@@ -188,7 +188,8 @@ def test_names_reach_cvxpy(load):
 
 def test_keywords_bind_and_override(load, tmp_path):
     (tmp_path / "t.csv").write_text("p,q\n1,2\n3,4\n")
-    text = 'data b = "absent.csv", column="p"\nparameter path = 0\nvariable x[2]\nminimize sum_squares(x - b - path)'
+    text = 'data b = "absent.csv", column="p"\nparameter path = 0\n'
+    text += "variable x[2]\nminimize sum_squares(x - b - path)"
     assert_allclose(solved(load(text, b=[5, 6], path=-1))["x"], [4, 5], atol=1e-6)
     assert_allclose(solved(load(text, b=tmp_path / "t.csv"))["x"], [1, 3], atol=1e-6)
     assert_allclose(solved(load(text, b=f"{tmp_path}/t.csv:q"))["x"], [2, 4], atol=1e-6)
@@ -233,5 +234,5 @@ def test_argmin(load):
 
 
 def test_importing_fpmodel_loads_no_parser_reader_or_plotter():
-    code = "import sys, fpmodel; print([m for m in ('lark', 'openpyxl', 'PIL', 'matplotlib') if m in sys.modules])"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"
+    code = "import sys, fpmodel; print({'lark', 'openpyxl', 'PIL', 'matplotlib'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

@@ -57,7 +57,7 @@ def test_saved_forms_give_the_same_numbers(read, form):
         ("Title\n\n1,5;-2\n1234,25;4", "", TABLE),
         ("1,2,3", "", [1, 2, 3]),
         ("1\n2\n\n3\n", "", [1, 2, 3]),
-        ("Title\nvalue\n1\n2", "", [1, 2]),
+        ('Title\n""\nvalue\n1\n2', "", [1, 2]),
         ("1,2,3", "matrix=True", [[1, 2, 3]]),
         ("a,b\n1,2\n3,4", "", [[1, 2], [3, 4]]),
         ("1,-2\n3,4", "", [[1, -2], [3, 4]]),
@@ -98,6 +98,8 @@ def test_layouts_and_options(read, content, options, expected):
         ("1.5,oops\n3,4", "", "row 1, column 2: 'oops' .* header=True"),
         ("oops,\n3,4\n5,6", 'column="a"', "no header"),
         ("#DIV/0!\n1\n2", "", "row 1, column 1"),
+        ("about 4.5\n1\n2", "", "row 1, column 1"),
+        ('""\n1\n2', "", "row 1, column 1: the cell is empty"),
         ("12%\n1\n2", "", "row 1, column 1"),
         ("a,b\nx,y\n1,2", "", "row 2, column 1 .*without_rows=2"),
         ("day,y\nMon,1\nTue,2", "", 'row 2, column 1 .*without="day"'),
@@ -130,6 +132,11 @@ def test_refusals_name_the_place(read, content, options, words):
 def test_pairs_of_small_whole_numbers_are_never_read_in_silence(read, content, expected):
     with pytest.warns(UserWarning, match="row ., column 1: '1,2' may be two columns"):
         assert_array_equal(read(content), expected)
+
+
+def test_text_under_a_single_columns_header_is_never_dropped_in_silence(read):
+    with pytest.warns(UserWarning, match="row 2, column 1: this text was taken for a header"):
+        assert_array_equal(read("Results\nvalue\n1\n2"), [1, 2])
 
 
 @settings(

@@ -1,6 +1,7 @@
 """Rows of cells to a matrix: finding the header, picking columns, and naming any cell that is wrong."""
 
 import re
+import warnings
 from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -33,7 +34,7 @@ def read_table(rows: list[Row], name: str, options: Options) -> np.ndarray:
     """The matrix of numbers in the chosen columns."""
     dropped = options.without_rows or ()
     rows = [row for row in rows if row.number not in dropped and any(cell != "" for cell in row.cells)]
-    header, body = _split(rows, options)
+    header, body = _split(rows, name, options)
     if not body:
         raise ModelError(f"{name} has no rows of numbers.")
     table = _Table(name, header, body, options)
@@ -49,7 +50,7 @@ def _is_comment(row: Row) -> bool:
     return first.startswith("# ") or not any(map(is_value, row.cells))
 
 
-def _split(rows: list[Row], options: Options) -> tuple[Row | None, list[Row]]:
+def _split(rows: list[Row], name: str, options: Options) -> tuple[Row | None, list[Row]]:
     """The header, if any, and the rows of data. Titles and comments above them are left out."""
     plain = [row for row in rows if not _is_comment(row)]
     widths = Counter(len(row.filled()) for row in plain[-50:])
@@ -64,7 +65,7 @@ def _split(rows: list[Row], options: Options) -> tuple[Row | None, list[Row]]:
             header = Row(header.number, header.cells[1:])
         return header, [row for row in plain if row.number > header.number]
 
-    wanted = {header_key(name) for name in options.headers}
+    wanted = set(map(header_key, options.headers))
     if wanted and options.header is not False:
         for row in rows[:100]:
             if wanted <= {header_key(cell) for cell in row.cells} and not (is_title(row) and width > 2):
@@ -76,8 +77,14 @@ def _split(rows: list[Row], options: Options) -> tuple[Row | None, list[Row]]:
     if options.header or not any(map(is_value, rest[0].cells)):
         # A title as wide as the table differs from the header only in its position.
         while not options.header and len(rest) > 1 and not any(map(is_value, rest[1].cells)):
-            if width > 1 and rest[1].number == rest[0].number + 1:
-                break
+            if rest[1].number == rest[0].number + 1:
+                if width > 1:
+                    break
+                warnings.warn(
+                    f"{name}, row {rest[1].number}, column {rest[1].filled()[0] + 1}: this text was taken "
+                    f"for a header, under a title. To confirm that, add without_rows={rest[0].number}.",
+                    stacklevel=2,
+                )
             del rest[0]
         return after(rest[0])
     if titles and len(plain[titles - 1].filled()) > 1:
@@ -122,7 +129,7 @@ class _Table:
             return column - 1
         if not self.header:
             raise ModelError(
-                f"{self.name} has no header above row {self.body[0].number}, so no column '{_shown(column)}'. "
+                f"{self.name} has no header, so no column '{_shown(column)}'. "
                 "Add a header, or pick columns by position, counting from 1."
             )
         cells = self.header.cells
@@ -230,9 +237,8 @@ class _Table:
             message = "the formula has no saved result. Open the file in a spreadsheet and save it."
         elif len(self.body) > 1 and not any(is_number(other.cell(column)) for other in self.body):
             title = _shown(self.header.cell(column)) if self.header else ""
-            message += " To leave the column out, add without=" + (
-                f'"{title}".' if title else f"{column + 1}."
-            )
+            pick = f'"{title}"' if title else column + 1
+            message += "" if self.options.columns else f" To leave the column out, add without={pick}."
         elif row is self.body[0] and not self.header and cell != "":
             message += " If this row is the header, add header=True."
         elif not any(map(is_number, row.cells)):
