@@ -200,7 +200,10 @@ def _apply(name: str, bound: Any) -> Any:
         ]
         shapes = ", ".join(str(shape_of(item)) for item in arrays[:6])
         cause = " ".join(str(error).split()).rstrip(".") or "they are not valid"
-        raise ModelError(f"{name} cannot take these arguments, of shape {shapes}: {cause}.") from None
+        hint = ""
+        if "symmetric" in cause and any(isinstance(item, cp.Parameter) for item in arrays):
+            hint = " Add PSD or symmetric to the parameter's line."
+        raise ModelError(f"{name} cannot take these arguments, of shape {shapes}: {cause}.{hint}") from None
     if isinstance(result, cp.Expression):
         limits.check_entries(result.shape)
     return result

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import ModelError
 from .readers import ARCHIVES, TABLES, checked, read_data
-from .readers.options import Options
+from .readers.options import MissingColumn, Options
 from .values import known, leaves, tidy, whole
 
 FILE_OPTIONS = (
@@ -71,7 +71,12 @@ class Inputs:
         text = os.path.expanduser(value)
         file, colon, picked = text.rpartition(":")
         if os.path.exists(text) or not colon or not Path(file).suffix:
-            return self._read(Path(text), options)
+            try:
+                return self._read(Path(text), options)
+            except MissingColumn as error:
+                raise ModelError(
+                    f"{error} Give '{text}:NAME' for another column, or '{text}:' for all."
+                ) from None
         columns = tuple(int(c) if c.isdecimal() else c for c in map(str.strip, picked.split(",")) if c)
         return self._read(Path(file), replace(options, columns=columns, without=(), name=picked or None))
 

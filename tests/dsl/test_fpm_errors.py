@@ -72,6 +72,7 @@ def test_the_form_of_a_message(refusal, tmp_path):
         ("minimize x", "x", "shape (3,)"),
         ("minimize x[0] / (weight - 1)", "/", "divides by zero"),
         ("minimize x[0] * sqrt(-1)", "sqrt(-1)", "NaN"),
+        ("parameter P = eye(3)\nminimize quad_form(x, P)", "quad_form(x, P)", "Add PSD"),
         ("minimize x[0]^inf", "x[0]^inf", "between 0.001 and 1000"),
         ("minimize sum([1, 2]^x)", "[1, 2]^x", "(2,) and (3,)"),
         ("minimize (-1)^x[0]", "(-1)^x[0]", "must be positive"),

@@ -193,6 +193,10 @@ def test_keywords_bind_and_override(load, tmp_path):
     assert_allclose(solved(load(text, b=[5, 6], path=-1))["x"], [4, 5], atol=1e-6)
     assert_allclose(solved(load(text, b=tmp_path / "t.csv"))["x"], [1, 3], atol=1e-6)
     assert_allclose(solved(load(text, b=f"{tmp_path}/t.csv:q"))["x"], [2, 4], atol=1e-6)
+    (tmp_path / "u.csv").write_text("other\n7\n8\n")
+    with pytest.raises(fp.ModelError, match=r"u\.csv:' for all"):
+        load(text, b=tmp_path / "u.csv")
+    assert_allclose(solved(load(text, b=f"{tmp_path}/u.csv:"))["x"], [7, 8], atol=1e-6)
 
 
 def test_parameters_stay_parameters(load):

@@ -2,6 +2,12 @@
 
 from dataclasses import dataclass
 
+from ...errors import ModelError
+
+
+class MissingColumn(ModelError):
+    """A table lacks a column that the options name."""
+
 
 @dataclass(frozen=True)
 class Options:

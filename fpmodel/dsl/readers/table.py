@@ -12,7 +12,7 @@ from ...errors import ModelError, suggestion
 from .. import limits
 from ..source import printable
 from .cells import Cell, header_key, is_missing, is_number, is_value, number
-from .options import Options
+from .options import MissingColumn, Options
 
 _TOTAL = re.compile(
     r"(?i)((grand |sub)?totals?|sum|summe|gesamt|totale|totaal|average|mean|合計|合计|итого):?"
@@ -128,7 +128,9 @@ class _Table:
                 raise ModelError(f"{self.name} has columns 1 to {present[-1] + 1}, so no column {column}.")
             return column - 1
         if not self.header:
-            raise ModelError(
+            if len(present) == 1 and self.options.columns == (column,):
+                return present[0]
+            raise MissingColumn(
                 f"{self.name} has no header, so no column '{_shown(column)}'. "
                 "Add a header, or pick columns by position, counting from 1."
             )
@@ -142,7 +144,7 @@ class _Table:
         if not found:
             names = [_shown(cell) for cell in cells if cell != ""]
             listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
-            raise ModelError(
+            raise MissingColumn(
                 f"{self.name} has no column '{_shown(column)}'. "
                 f"Row {self.header.number} has: {listed}.{suggestion(column, names)}"
             )
