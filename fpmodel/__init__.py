@@ -5,6 +5,7 @@ from .check import check
 from .dsl import load
 from .errors import ModelError
 from .matrix_free import convolve2d, matrix_free
+from .network.api import solve_network
 from .operators.base import Operator
 from .operators.combinations import average, relax
 from .operators.constraints import argmin, fixed_point
@@ -26,4 +27,5 @@ __all__ = [
     "prox",
     "relax",
     "solve",
+    "solve_network",
 ]

@@ -4,6 +4,7 @@ Quadratics go into the linear solve, and so do the costs of variables that have 
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..linear.explicit import explicit_square
 from ..linear.kkt import KKT
 from ..mappings.base import Mapping
 from ..split import Split
+from .anderson import Anderson
 from .balance import initial_balance
 from .base import Candidate, Start
 from .halpern import Restarted, check_cost
@@ -23,6 +25,7 @@ from .parts import Copies, Separable
 
 # Free variables and equalities get a proximal term this weak, centred on their latest values.
 LOOSE = 1e-7
+ANDERSON_STEPS = 1000
 
 
 class DouglasRachford(Restarted):
@@ -46,7 +49,32 @@ class DouglasRachford(Restarted):
 
     @cached_property
     def step_cost(self) -> float:  # type: ignore[override]
-        return self.g.cost + self.copies.cost + self.mapping.cost + 2e-5 + 5e-9 * self.set.size
+        return self.g.cost + self.copies.cost + self.mapping.cost + 5e-5 + 1e-8 * self.set.size
+
+    def iterate(self, start: Start, tol: float, limit: int) -> Iterator[Candidate]:
+        """Anderson steps are two or three times quicker on most models; Halpern's have the guarantee."""
+        state = self.begin(start)
+        steps, age, check = 0, 0, self.check_after(0, limit) if start.y is None else 1
+        anderson = Anderson(state.size)
+        while self.accelerate and steps < ANDERSON_STEPS:
+            image = self.look(state)
+            steps, age, move = steps + 1, age + 1, image - state
+            if steps >= check:
+                yield self.candidate(steps, state, image)
+                check = self.check_after(steps, limit)
+            if not math.isfinite(move.sum()):
+                return
+            if (plain := anderson.retreat(move * self.roots)) is not None:
+                state = plain
+                continue
+            if age >= max(6, 0.3 * steps):
+                before, restart, age = self.balance, self.rebalanced(image), 0
+                if self.balance != before:
+                    state, self.memory["balance"] = restart, self.balance
+                    anderson.forget()
+                    continue
+            state = anderson.extrapolated(state + 1.6 * move, move * self.roots)
+        yield from self.anchored(state, steps, check, limit)
 
     def set_balance(self, balance: float) -> None:
         self.balance, free, count = balance, self.split.free, self.copies.size
@@ -54,6 +82,7 @@ class DouglasRachford(Restarted):
         self.g.set_steps(uniform(self.x_steps))
         self.copies.set_steps(self.u_steps)
         self.x_weights = np.where(free, 0.0, 1 / self.x_steps)
+        self.roots = np.sqrt(np.concatenate([self.x_weights, 1 / self.u_steps]))
         self.loose_x = np.where(free, LOOSE / self.x_steps, 0.0)
         self.softness = (
             getattr(self.mapping, "softness", LOOSE) * self.set.row_steps[self.set.copies :] / balance
@@ -131,8 +160,7 @@ class DouglasRachford(Restarted):
         return Candidate(steps, np.where(self.split.free, self.x, x), u, y)
 
     def distance(self, first: Array, second: Array) -> float:
-        squares = (first - second) ** 2
-        return math.sqrt(squares[: self.width] @ self.x_weights + squares[self.width :] @ (1 / self.u_steps))
+        return norm((first - second) * self.roots)
 
     def rebalanced(self, image: Array) -> Array:
         width = self.width
@@ -149,7 +177,7 @@ class DouglasRachford(Restarted):
             primal, math.hypot(norm(held * force_move * x_scales), norm(y_move * u_scales))
         )
         self.restart = now
-        if not self.refactors or not 0.5 < balance / self.balance < 2:
+        if not 0.5 < balance / self.balance < 2:
             self.set_balance(balance)
         return self._state(*now)
 

@@ -77,17 +77,22 @@ class Restarted:
         state += of_anchor * anchor
 
     def moved_balance(self, primal_move: float, dual_move: float) -> float:
-        """Halfway, on a log scale, to the ratio of the distances that the two sides moved in the last epoch."""
+        """Most of the way, on a log scale, to the ratio of the distances that the two sides last moved."""
         if not (primal_move > 0 and dual_move > 0 and math.isfinite(dual_move / primal_move)):
             return self.balance
-        factor = math.sqrt(dual_move / primal_move / self.balance)
+        factor = (dual_move / primal_move / self.balance) ** 0.8
         return min(max(self.balance * min(max(factor, 0.03), 30.0), 1e-12), 1e12)
 
     def iterate(self, start: Start, tol: float, limit: int) -> Iterator[Candidate]:
         state = self.begin(start)
-        anchor = state.copy()
-        steps, age, first, last = 0, 0, math.inf, math.inf
-        check = min(next_check(0, self.step_cost, self.check_cost), limit) if start.y is None else 1
+        return self.anchored(state, 0, self.check_after(0, limit) if start.y is None else 1, limit)
+
+    def check_after(self, steps: int, limit: int) -> int:
+        check = next_check(steps, self.step_cost, self.check_cost)
+        return min(check, limit) if steps < limit else check
+
+    def anchored(self, state: Array, steps: int, check: int, limit: int) -> Iterator[Candidate]:
+        anchor, age, first, last = state.copy(), 0, math.inf, math.inf
         while True:
             while age % LOOK_EVERY and steps + 1 < check:
                 self.mix(state, anchor, age)
@@ -97,12 +102,11 @@ class Restarted:
             residual = self.distance(image, state)
             if steps >= check or not np.isfinite(residual):
                 yield self.candidate(steps, state, image)
-                check = next_check(steps, self.step_cost, self.check_cost)
-                check = min(check, limit) if steps < limit else check
+                check = self.check_after(steps, limit)
             if not np.isfinite(residual):
                 return
             first = first if age else residual
-            stale = residual <= 0.2 * first or last < residual <= 0.8 * first or age >= 0.3 * steps
+            stale = residual <= 0.2 * first or last < residual <= 0.8 * first or age >= 0.15 * steps
             if self.accelerate and age >= LOOK_EVERY and stale:
                 state = self.rebalanced(image)
                 self.memory["balance"] = self.balance

@@ -16,8 +16,6 @@ from ..algorithms.primal_dual import LiftedPrimalDual, PrimalDual
 from ..algorithms.working_set import WorkingSets, suits_working_sets
 from ..errors import ModelError
 from ..form import Form
-from ..functions.piecewise import Square, TwoSlope
-from ..functions.sets import Box, Zero
 from ..linear.implicit import Stencil
 from ..mappings.base import AffineSet, Mapping
 from ..mappings.closed_form import Consensus, Hyperplane, Identity
@@ -25,24 +23,19 @@ from ..mappings.diagonal import AveragedProjections, Landweber
 from ..mappings.factorised import BandedProjection, DenseProjection, Projection, Resolvent, SparseProjection
 from ..mappings.fourier import Fourier
 from ..split import Split
+from .structure import (
+    has_kinks_behind_maps,
+    has_stencil,
+    is_image_model,
+    is_linear_program,
+    sizing_seconds,
+    stored_entries,
+)
 
 CLOSED_FORMS: list[type[Mapping]] = [Identity, Hyperplane, Consensus]
 FACTORISED: list[type[Mapping]] = [Projection, DenseProjection, BandedProjection, SparseProjection, Resolvent]
-MAPPINGS = {kind.name: kind for kind in [*CLOSED_FORMS, Landweber, AveragedProjections, *FACTORISED, Fourier]}
-
-
-def _entries(form: Form) -> float:
-    return (
-        form.size
-        + sum(term.map.entries for term in form.terms)
-        + (form.quadratic.entries if form.quadratic else 0)
-    )
-
-
-def _is_linear_program(form: Form) -> bool:
-    """First-order methods crawl along the edges of a polyhedron that has no curvature to guide them."""
-    flat = form.quadratic is None and not form.curvature.any()
-    return flat and all(isinstance(term.function, Box | Zero) for term in form.terms)
+OTHERS: list[type[Mapping]] = [Landweber, AveragedProjections, Fourier]
+MAPPINGS = {kind.name: kind for kind in CLOSED_FORMS + FACTORISED + OTHERS}
 
 
 def _diagonal_mapping(affine_set: AffineSet) -> type[Mapping]:
@@ -132,15 +125,13 @@ class PrimalDualRecipe(Recipe):
         return kind(split, mapping, memory, **settings)
 
     def steps(self, algorithm: Any, form: Form) -> float:
-        stencils = [term.map for term in form.terms if isinstance(term.map, Stencil)]
-        if stencils:
-            # First differences on an image mix quickly; long chains and higher differences do not.
-            images = all(len(s.taps) > 1 or np.count_nonzero(s.taps) == 2 for s in stencils)
-            return 300 if images and max(s.shifts[-1] for s in stencils) > 8 else 50_000
-        return 20_000 if _is_linear_program(form) else 4000
+        if is_image_model(form):
+            return 300
+        return 20_000 if is_linear_program(form) or has_stencil(form) else 3000
 
     def least_seconds(self, form: Form) -> float:
-        return 300 * (3e-5 + 2 * sum(term.map.cost for term in form.terms))
+        products = 0.0 if is_image_model(form) else 2 * sum(term.map.cost for term in form.terms)
+        return self.steps(None, form) * (3e-5 + products)
 
 
 class DouglasRachfordRecipe(Recipe):
@@ -158,18 +149,15 @@ class DouglasRachfordRecipe(Recipe):
         return DouglasRachford(split, mapping, memory, **settings)
 
     def steps(self, algorithm: Any, form: Form) -> float:
-        if _is_linear_program(form):
-            return 8000
-        if any(isinstance(term.map, Stencil) for term in form.terms):
-            return 3000
-        if not any(isinstance(term.function, Box | TwoSlope) for term in algorithm.copies.terms) and all(
-            isinstance(term.function, Zero | Square) or not term.function.indicator for term in form.terms
-        ):
-            return 250
-        return 200 if isinstance(algorithm.mapping, Consensus) else 1000
+        if is_linear_program(form) or has_stencil(form):
+            return 5000
+        # Kinks and cones behind a map must be found by trial; equalities and curvature need no search.
+        if has_kinks_behind_maps(form):
+            return 400 if form.curvature.any() else 1200
+        return 100 if stored_entries(form) > 5000 else 400
 
     def least_seconds(self, form: Form) -> float:
-        return 200 * (4e-5 + 3e-10 * _entries(form))
+        return self.steps(None, form) * (6e-5 + 3e-10 * stored_entries(form)) + sizing_seconds(form)
 
 
 class FejerMonotoneRecipe(Recipe):
@@ -203,7 +191,8 @@ class FejerMonotoneRecipe(Recipe):
 
     def least_seconds(self, form: Form) -> float:
         smooth = form.quadratic or any(term.function.differentiable for term in form.terms)
-        return (600 if smooth else 100_000) * (4e-5 + 2 * sum(term.map.cost for term in form.terms))
+        step = 6e-5 + 2 * sum(term.map.cost for term in form.terms) + 5e-9 * form.size
+        return (600 if smooth else 100_000) * step + sizing_seconds(form)
 
 
 class InteriorPointRecipe(Recipe):
@@ -211,7 +200,9 @@ class InteriorPointRecipe(Recipe):
     kind: ClassVar[Any] = InteriorPoint
 
     def objection(self, split: Split) -> str | None:
-        return "a matrix-free operator cannot be factorised" if math.isinf(_entries(split.form)) else None
+        return (
+            "a matrix-free operator cannot be factorised" if math.isinf(stored_entries(split.form)) else None
+        )
 
     def refuses(self, kind: type[Mapping]) -> str | None:
         return None if kind is Projection else f"{self.name} factorises a Newton system of its own"
@@ -228,10 +219,11 @@ class InteriorPointRecipe(Recipe):
         return self.kind.step_cost(form)
 
     def steps(self, algorithm: Any, form: Form) -> float:
-        return 18
+        return 15
 
     def least_seconds(self, form: Form) -> float:
-        return 18 * (4e-4 + 1e-7 * (form.size + form.offset.size) + 2e-9 * _entries(form))
+        step = 4e-4 + 1e-7 * (form.size + form.offset.size) + 2e-9 * stored_entries(form)
+        return self.steps(None, form) * step + sizing_seconds(form)
 
 
 class NewtonMultiplierRecipe(InteriorPointRecipe):
@@ -241,7 +233,7 @@ class NewtonMultiplierRecipe(InteriorPointRecipe):
         return None
 
     def steps(self, algorithm: Any, form: Form) -> float:
-        return 100
+        return 60
 
 
 RECIPES: dict[str, Recipe] = {

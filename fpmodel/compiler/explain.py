@@ -14,6 +14,7 @@ from .model import Model
 from .naming import short_name
 
 WIDTH, TITLE_WIDTH, MOST_LISTED = 100, 12, 4
+ACCELERATIONS = {"forward-backward": "momentum and restarts", "douglas-rachford": "Anderson steps"}
 
 
 def explain(model: Model, chooser: Chooser) -> str:
@@ -98,11 +99,7 @@ def _lifted(model: Model, place: int) -> str:
 def _algorithm(chooser: Chooser) -> str:
     first = chooser.first
     accelerated = getattr(first.algorithm, "accelerate", False)
-    how = (
-        ", with momentum and restarts"
-        if first.name == "forward-backward"
-        else ", with restarted Halpern steps"
-    )
+    how = f", with {ACCELERATIONS.get(first.name, 'restarted Halpern steps')}"
     later = list(dict.fromkeys(stage.name for stage in chooser.stages() if stage.name != first.name))
     handover = f"; if it stalls, {', then '.join(later)}" if later else ""
     return first.name + how * accelerated + (" (as asked)" if chooser.forced_algorithm else handover)

@@ -1,0 +1,45 @@
+"""Cheap questions about a Form's structure, which the cost model asks."""
+
+import numpy as np
+
+from ..form import Form
+from ..functions.sets import Ball2, Box, Zero
+from ..linear.composite import blocks_of
+from ..linear.implicit import Stencil
+from ..linear.maps import Dense, Gather
+
+
+def stored_entries(form: Form) -> float:
+    maps = [term.map for term in form.terms] + ([form.quadratic] if form.quadratic else [])
+    return form.size + sum(linear_map.entries for linear_map in maps)
+
+
+def sizing_seconds(form: Form) -> float:
+    """What it costs to write the maps out and estimate their factorisation. Dense data is used as it is."""
+    blocks = (block for term in form.terms for block in blocks_of(term.map))
+    return 2e-7 * sum(block.map.entries for block in blocks if not isinstance(block.map, Dense))
+
+
+def is_linear_program(form: Form) -> bool:
+    """First-order methods crawl along the edges of a polyhedron that has no curvature to guide them."""
+    flat = form.quadratic is None and not form.curvature.any()
+    return flat and all(isinstance(term.function, Box | Zero) for term in form.terms)
+
+
+def has_stencil(form: Form) -> bool:
+    return any(isinstance(term.map, Stencil) for term in form.terms)
+
+
+def is_image_model(form: Form) -> bool:
+    """First differences across an image mix quickly; long chains and higher differences do not."""
+    stencils = [term.map for term in form.terms if isinstance(term.map, Stencil)]
+    first_order = all(np.count_nonzero(stencil.taps, axis=1).max() <= 2 for stencil in stencils)
+    return first_order and any(stencil.shifts[-1] > 8 for stencil in stencils)
+
+
+def has_kinks_behind_maps(form: Form) -> bool:
+    for term in form.terms:
+        easy = term.function.differentiable or isinstance(term.function, Zero | Ball2)
+        if not easy and not isinstance(term.map, Gather):
+            return True
+    return False
