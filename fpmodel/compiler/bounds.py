@@ -37,7 +37,7 @@ def fold_bounds(bounds: Bounds, terms: list[tuple[Term, Array, list[Any]]]) -> l
 
     Rows that contradict one another remain, so that the certificate of infeasibility can name them.
     """
-    found = [_short_rows(term) for term, _, _ in terms]
+    found = [short_rows(term) for term, _, _ in terms]
     for _, (_, columns, _, lower, upper) in found:
         np.maximum.at(bounds.lower, columns, lower)
         np.minimum.at(bounds.upper, columns, upper)
@@ -57,7 +57,7 @@ def fold_bounds(bounds: Bounds, terms: list[tuple[Term, Array, list[Any]]]) -> l
     return remaining
 
 
-def _short_rows(term: Term) -> tuple[Array, tuple[Array, ...]]:
+def short_rows(term: Term) -> tuple[Array, tuple[Array, ...]]:
     """Which rows ask anything at all; and for those with one entry, the bounds that they imply."""
     function, linear_map = term.function, term.map
     low, high = (function.lower, function.upper) if isinstance(function, Box) else (0.0, 0.0)

@@ -48,19 +48,19 @@ def merge(stated: Collector) -> Merged:
     merged = Merged(form, [], [], bounds, [part.source for part in stated.quadratics], [])
 
     rows = []
-    for group in _like_terms(_without_repeats(stated.stated)):
-        term, origin = _joined_term(group, stated, width)
+    for group in like_terms(stated.stated):
+        term, origin = joined_term(group, stated, width)
         sources = list({id(part.source): part.source for part in group}.values())
         if isinstance(term.function, Box | Zero):
             rows.append((term, origin, sources))
         elif isinstance(term.function, Square) and isinstance(term.map, Gather):
-            _fold_squares(form, term.function.weight, term.map, term.offset)
+            fold_squares(form, term.function.weight, term.map, term.offset)
             merged.diagonal_sources += sources
         else:
-            _append(merged, structured(_on_distinct_entries(term)), origin, sources)
+            _append(merged, structured(on_distinct_entries(term)), origin, sources)
     for (term, origin, sources), kept in zip(rows, fold_bounds(bounds, rows), strict=True):
         if kept.size:
-            _append(merged, _some_rows(term, kept), origin[kept], sources)
+            _append(merged, some_rows(term, kept), origin[kept], sources)
     return merged
 
 
@@ -86,9 +86,9 @@ def _without_repeats(terms: list[Stated]) -> list[Stated]:
     return kept
 
 
-def _like_terms(terms: list[Stated]) -> list[list[Stated]]:
+def like_terms(terms: list[Stated]) -> list[list[Stated]]:
     groups = defaultdict(list)
-    for term in terms:
+    for term in _without_repeats(terms):
         argument = term.argument
         groups[term.function.kind(), argument.reach, argument.selection is not None].append(term)
     result = []
@@ -102,7 +102,7 @@ def _like_terms(terms: list[Stated]) -> list[list[Stated]]:
     return result
 
 
-def _joined_term(group: list[Stated], stated: Collector, width: int) -> tuple[Term, Array]:
+def joined_term(group: list[Stated], stated: Collector, width: int) -> tuple[Term, Array]:
     function: Function = concatenate([term.function for term in group])
     argument = piled([term.argument for term in group])
     lengths = np.array([term.function.size for term in group])
@@ -124,13 +124,13 @@ def _joined_term(group: list[Stated], stated: Collector, width: int) -> tuple[Te
     return Term(function, assemble(argument, stated.reader.columns, width), argument.offsets(), sizes), origin
 
 
-def _fold_squares(form: Form, weight: Array, selection: Gather, offset: Array) -> None:
+def fold_squares(form: Form, weight: Array, selection: Gather, offset: Array) -> None:
     form.curvature += selection.column_squares(2 * weight)
     form.linear += selection.adjoint(2 * weight * offset)
     form.constant += float(weight @ offset**2)
 
 
-def _on_distinct_entries(term: Term) -> Term:
+def on_distinct_entries(term: Term) -> Term:
     """Slopes on an entry that is picked twice, as in a symmetric matrix, add up."""
     function, selection = term.function, term.map
     if not (isinstance(function, TwoSlope) and isinstance(selection, Gather)) or term.offset.any():
@@ -147,7 +147,7 @@ def _on_distinct_entries(term: Term) -> Term:
     )
 
 
-def _some_rows(term: Term, kept: Array) -> Term:
+def some_rows(term: Term, kept: Array) -> Term:
     if kept.size == term.function.size:
         return term
     sizes = None if term.sizes is None else term.sizes[kept]
