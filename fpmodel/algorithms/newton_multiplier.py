@@ -12,24 +12,36 @@ from .newton_penalty import Penalty
 from .newton_sides import *
 from .newton_system import NewtonSystem, newton_costs
 
+from .newton_subproblem import Subproblem
+
 O = dict(
-    k0=10.0,
-    r0=1e-3,
+    k0=3.0,
+    r0=1e-2,
     eta=0.1,
-    top=1e8,
+    eta2=3,
+    top=1e9,
     cond=1e14,
     g=10.0,
+    g2=3.0,
+    g3=1.6,
+    gr=5,
     few=4,
     many=15,
     v=0,
-    warm=1e2,
+    warm=3e2,
     bal=0.5,
-    th=0.0,
-    up=1.0,
-    mode=0,
-    dn=0.1,
-    cap=100,
+    pre=1,
+    wk=1.0,
+    wp=1,
+    wr=1e3,
+    fl=1e-2,
+    cap=300,
     side=None,
+    cg=0.01,
+    fut=1e-12,
+    lag=0.1,
+    lag2=0.3,
+    wide=1.5,
 )
 
 
@@ -52,101 +64,85 @@ class NewtonMultiplier:
         balance = initial_balance(side, self.scaling, start)
         if own is not None and O["side"] != "p":
             shared = sum(t.function.size for k, t in enumerate(self.form.terms) if k not in own)
-            if O["side"] == "d" or 2 * shared < self.form.size:
+            if O["side"] == "d" or O["wide"] * shared < self.form.size:
                 side, balance = DualSide(self.form, own), 1 / balance
         form = side.form
         system, penalty = NewtonSystem(form), Penalty(side.pieces)
         columns, rows = side.metric(self.scaling)
         x, y = side.enter(*start)
-        offset = np.concatenate([form.offset, np.zeros(y.size - form.offset.size)])
-        anchor = None
-        kappa = O["k0"] * (1 if start.y is None else O["warm"])
-        relax = O["r0"] / (1 if start.y is None else O["warm"])
-        steps = 0
-        pause = max(int(0.05 / system.costs.step), 1)
-
-        def candidate() -> Candidate:
-            point = side.leave(Triple(x + shift, penalty.arguments(move, new), new))
-            return Candidate(steps, *point, ray_x=point.x - last[0], ray_y=point.y - last[1])
-
-        last = start.x, 0.0
-        while True:
-            sigma, rho = kappa * balance, relax * balance
-            stiffness, proximal = sigma * rows * rows, rho / columns**2
-            diagonal = form.curvature + proximal
-            image = system.apply(x) + offset
-            penalty.centre(image, y, stiffness)
-            base = form.linear + system.quadratic(x, form.curvature)
-            shift, move = np.zeros(x.size), np.zeros(rows.size)
-            new = penalty.multipliers(move)
-            gradient = base + system.adjoint(new)
-            first = steps
-            caution = 0.0
+        metric = Scaling(columns, rows)
+        warm = 1 if start.y is None else O["warm"]
+        kappa, relax = O["k0"] * warm, O["r0"] / warm
+        top = min(O["top"], max(tol * 1e14, 1e4)) if penalty.others else O["top"]
+        steps, pause, last, earlier, best, waited = (
+            0,
+            max(int(0.05 / system.costs.step), 1),
+            None,
+            np.inf,
+            np.inf,
+            0,
+        )
+        floor = O["fl"] * tol
+        if start.y is not None:
+            image = system.apply(x) + system.offset
+            penalty.centre(image, y, O["wk"] * balance * rows**2)
+            new = penalty.multipliers(0 * y)
+            probe = penalty.arguments(0 * y, new) - image
+            y = new
+            relax = O["r0"] / O["wr"]
+        while waited < 30:
+            inner = Subproblem(system, penalty, metric, x, y, kappa * balance, relax * balance)
+            if O["pre"] and last is not None:
+                inner.probe = own_point.u - inner.image
+            elif O["wp"] and start.y is not None:
+                inner.probe = probe
             while True:
-                curvature = penalty.curvature(move, new, caution)
-                direction, change, bent = system.direction(-gradient, diagonal, curvature, 0.01)
-                descent = -(gradient @ direction)
+                inner.step(O)
                 steps += 1
-                t = 0.0
-                if descent > 0:
-                    t, new = penalty.search(move, new, change, descent, direction @ bent)
-                    shift, move, base = shift + t * direction, move + t * change, base + t * bent
-                    gradient = base + system.adjoint(new)
-                if O["mode"] == 0:
-                    caution = O["th"] * t * descent if t < 0.5 or caution and t < O["up"] else 0.0
-                elif O["mode"] == 1:
-                    caution = O["th"] * t * descent
-                elif O["mode"] == 2:
-                    caution = (
-                        O["th"] * t * descent
-                        if not caution and t < 0.3
-                        else caution * min(t ** -O["up"], 10) * O["dn"]
-                    )
-                error = norm(gradient * columns)
-                dx, dy = norm(shift / columns), norm((new - y) / rows)
-                X = norm((x + shift) / columns) + 1e-300
-                Y = max(norm(new / rows), norm(base * columns)) + 1e-300
-                primal = dy / sigma / X
-                target = max(O["eta"] * rho * dx, O["eta"] * min(primal, 1) * Y, 1e-15 * Y)
-                if O["v"] > 1:
-                    print(
-                        f"      t={t:.1e} err={error / Y:.1e} target={target / Y:.1e} descent={descent:.1e} active={np.count_nonzero(curvature.weights)}"
-                    )
-                done = (
-                    error <= target
-                    or t == 0.0
-                    or steps - first >= O["cap"]
-                    or t * descent < 1e-20 * (rho * dx * dx + dy * dy / sigma)
+                target = max(
+                    O["eta2"] * inner.dual,
+                    O["eta"] * min(inner.primal, 1),
+                    floor,
+                    1e-15 * (kappa if penalty.others else 1),
                 )
-                if done or steps >= limit or (steps - first) % pause == 0:
-                    yield (latest := candidate())
-                if steps >= limit:
-                    return
-                if done:
+                if O["v"] > 1:
+                    print(f"      t={inner.length:.1e} err={inner.error:.1e} target={target:.1e}")
+                if not inner.error > target or inner.idle >= 2 or inner.steps >= O["cap"] or steps >= limit:
                     break
-            taken = steps - first
-            last = latest.x, latest.y
+                if inner.steps % pause == 0:
+                    yield Candidate(steps, *side.leave(inner.point()))
+            point = side.leave(own_point := inner.point())
+            primal, dual, taken = inner.primal, inner.dual, inner.steps
+            residual = max(primal, dual, inner.error)
+            if last is not None and residual > 0.02 * earlier:
+                yield Candidate(steps, *point, ray_x=point.x - last.x, ray_y=point.y - last.y)
+            else:
+                yield Candidate(steps, *point)
+            if steps >= limit or not residual < np.inf:
+                return
+            floor = min(floor, 0.1 * residual)
+            last, earlier = point, residual
+            best, waited = (residual, 0) if residual < 0.9 * best else (best, waited + 1)
             if O["v"]:
                 print(
-                    f"{steps:5} {taken:3} k={kappa:.0e} r={relax:.0e} bal={balance:.1e} Y/X={Y / X:.1e} primal={primal:.1e} dual={rho * dx / Y:.1e} err={error / Y:.1e} dx={dx / X:.1e} dy={dy / Y:.1e}"
+                    f"{steps:5} {taken:3} k={kappa:.0e} r={relax:.0e} bal={balance:.1e} Y/X={inner.y_size / inner.x_size:.1e} primal={primal:.1e} dual={dual:.1e} err={inner.error:.1e}"
                 )
-            x, y = x + shift, new
-            growth = O["g"] if taken <= O["few"] else O["g"] ** 0.5 if taken <= O["many"] else O["g"] ** 0.2
-            if error > target:
-                kappa, relax = kappa / 10, relax * 10
+            x, y = inner.x, inner.y
+            growth = O["g"] if taken <= O["few"] else O["g2"] if taken <= O["many"] else O["g3"]
+            if inner.error > 10 * target:
+                kappa, relax = kappa / 10, relax * (10 if inner.error > 1e-6 else 1)
                 continue
-            dual = rho * dx / Y
-            if primal > 0.1 * dual:
-                kappa = min(kappa * growth, O["top"])
-            if dual > 0.1 * primal:
-                relax = relax / O["g"]
+            if primal > O["lag"] * dual:
+                kappa = min(kappa * growth, O["top"], 1e14 * max(tol, primal) if penalty.others else np.inf)
+            if dual > O["lag2"] * primal:
+                relax = relax / O["gr"]
             if kappa / relax > O["cond"]:
                 excess = kappa / relax / O["cond"]
                 if primal > dual:
                     relax *= excess
                 else:
                     kappa /= excess
-            balance *= min(max(Y / X / balance, 1e-2), 1e2) ** O["bal"]
+            balance *= min(max(inner.y_size / inner.x_size / balance, 1e-2), 1e2) ** O["bal"]
 
 
 def initial_balance(side: PrimalSide, scaling: Scaling, start: Start) -> float:

@@ -98,16 +98,11 @@ class Penalty:
             u[rows] = envelope.pair(v[rows], self.stiffness[rows])[0]
         return u
 
-    def curvature(self, move: Array, y: Array, caution: float) -> RowCurvature:
+    def curvature(self, move: Array, y: Array) -> RowCurvature:
         active = (move <= self._left) | (move >= self._right)
         if self.saturates:
             active &= (y > self.least) & (y < self.most)
         weights, coupled = self._gain * active, []
-        if caution:
-            distance = np.maximum(np.minimum(move - self._left, self._right - move), 0.0)
-            if self.saturates:
-                distance += np.abs(self._unsaturated(move) - y) / self._gain
-            weights = 1.0 / (1.0 / self._gain + distance * distance / caution)
         for number, rows, envelope in self.others:
             weights[rows], stiffness, jacobian = envelope.curvature(
                 self._point(move, rows), self.stiffness[rows]

@@ -93,6 +93,7 @@ class NewtonSystem:
         self.rows = form.offset.size
         self.bounded = as_slice(np.flatnonzero(np.isfinite(form.lower) | np.isfinite(form.upper)))
         self.has_bounds = bool(form.lower[self.bounded].size)
+        self.offset = np.concatenate([form.offset, np.zeros(form.lower[self.bounded].size)])
         self.factorises = self.costs.factor < 200 * self.costs.product
         self._apply, self._adjoint = self._cheapest_products()
         self._factored: tuple[Array, Array] | None = None
