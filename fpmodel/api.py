@@ -4,6 +4,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from .compiler.paper_mappings import SADDLE_MAPPINGS
 from .errors import ModelError
 from .form_plan import FormPlan
 from .linear.base import same
@@ -21,14 +22,26 @@ def compile(
 ) -> Plan:
     """Split the problem, and choose T, the algorithm and the back end, unless they are given.
 
-    Other keywords are the chosen algorithm's own parameters.
+    Other keywords are the parameters of the chosen algorithm and mapping.
     """
     require_problem(problem)
-    if has_fixed_points(problem) or algorithm not in (None, "auto", *FormPlan.algorithms):
-        from .fixedpoint.plan import METHODS, fixed_point_plan
+    if isinstance(mapping, str) and mapping in SADDLE_MAPPINGS:
+        from .least_squares_plan import LeastSquaresPlan
 
-        if has_fixed_points(problem) or algorithm in METHODS:
-            return fixed_point_plan(problem, algorithm, mapping, backend, **options)
+        return LeastSquaresPlan(
+            problem, mapping, lambda stated: _planned(stated, algorithm, mapping, backend, options)
+        )
+    return _planned(problem, algorithm, mapping, backend, options)
+
+
+def _planned(
+    problem: Any, algorithm: str | None, mapping: str | None, backend: str | None, options: dict[str, Any]
+) -> Plan:
+    # That planner knows every algorithm's name, so it also answers for unknown ones.
+    if has_fixed_points(problem) or algorithm not in (None, "auto", *FormPlan.algorithms):
+        from .fixedpoint.plan import fixed_point_plan
+
+        return fixed_point_plan(problem, algorithm, mapping, backend, **options)
     return FormPlan(problem, algorithm, mapping, backend, **options)
 
 

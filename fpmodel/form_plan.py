@@ -21,6 +21,8 @@ from .compiler.choose import Chooser
 from .compiler.explain import explain
 from .compiler.feasibility import without_objective
 from .compiler.model import Model
+from .compiler.paper_mappings import MAPPING_SETTINGS, mapping_settings
+from .compiler.paper_recipes import ALL_RECIPES
 from .compiler.publish import current_value, publish, publish_statistics
 from .compiler.scale import equilibrate
 from .compiler.validate import require_convex
@@ -43,7 +45,7 @@ ADVICE = {
 
 
 class FormPlan(Plan):
-    algorithms = tuple(RECIPES)
+    algorithms = tuple(ALL_RECIPES)
 
     def __init__(
         self,
@@ -57,7 +59,7 @@ class FormPlan(Plan):
         algorithm, mapping, backend = (
             None if name == "auto" else name for name in (algorithm, mapping, backend)
         )
-        _require_known(options, algorithm)
+        _require_known(options, algorithm, mapping)
         if backend is not None:
             find_backend(backend)
         require_convex(problem)
@@ -72,9 +74,9 @@ class FormPlan(Plan):
         parameters = self._parameter_values()
         model = Model(self.problem, self._cache)
         if earlier and _adopt_maps(model.form, earlier.form):
-            chooser = self._chooser(model.form, earlier)
+            chooser = self._chooser(model, earlier)
         else:
-            chooser = self._chooser(model.form, None)
+            chooser = self._chooser(model, None)
             if self._solved:
                 start, values = self._solved
                 fits = earlier is not None and earlier.form.slices == model.form.slices
@@ -83,9 +85,12 @@ class FormPlan(Plan):
         self.algorithm, self.mapping = chooser.first.name, chooser.first.mapping
         self.model, self.chooser, self.form, self._parameters = model, chooser, model.form, parameters
 
-    def _chooser(self, form: Form, earlier: Chooser | None) -> Chooser:
+    def _chooser(self, model: Model, earlier: Chooser | None) -> Chooser:
+        form = model.form
         scaling = earlier.scaling if earlier else equilibrate(form)
-        chooser = Chooser(form, scaling, *self._choices, lambda built: prepared(built, form, self._backend))
+        chooser = Chooser(
+            form, scaling, *self._choices, lambda built: prepared(built, form, self._backend), model
+        )
         if earlier:
             chooser.inherit(earlier)
         return chooser
@@ -219,12 +224,15 @@ def _adopt_maps(form: Form, earlier: Form) -> bool:
     return True
 
 
-def _require_known(options: dict[str, Any], algorithm: Any) -> None:
-    chosen = [RECIPES[algorithm]] if isinstance(algorithm, str) and algorithm in RECIPES else RECIPES.values()
-    allowed = {name for recipe in chosen for name in recipe.settings}
+def _require_known(options: dict[str, Any], algorithm: Any, mapping: Any) -> None:
+    chosen = [algorithm] if isinstance(algorithm, str) and algorithm in ALL_RECIPES else RECIPES
+    allowed = {name for one in chosen for name in ALL_RECIPES[one].settings} | {*mapping_settings(mapping)}
     for name in options.keys() - allowed:
-        if any(name in recipe.settings for recipe in RECIPES.values()):
-            raise ModelError(f"The algorithm '{algorithm}' takes no option '{name}'.")
+        owners = [f"algorithm='{key}'" for key, recipe in ALL_RECIPES.items() if name in recipe.settings]
+        owners += [f"mapping='{key}'" for key, settings in MAPPING_SETTINGS.items() if name in settings]
+        if owners:
+            refusal = f"The algorithm '{algorithm or 'auto'}' takes no option '{name}'."
+            raise ModelError(f"{refusal} It goes with {' or '.join(owners)}.")
         known = [*Settings._fields, "algorithm", "mapping", "backend", *sorted(allowed)]
         raise ModelError(
             f"Unknown option '{name}'.{suggestion(name, known)} The options are: {', '.join(known)}."

@@ -58,6 +58,10 @@ class FejerMonotone(Restarted):
         """The theorem's bound on λ."""
         return 2 * (1 - self.alpha) / self.lipschitz if self.lipschitz else math.inf
 
+    @property
+    def step_rule(self) -> str:
+        return "2(1 − α)/L"
+
     def longest_step(self) -> float:
         # Reflecting needs room below the bound; the plain iteration does not.
         return self.step_limit * (0.5 if self.accelerate else 0.99)
@@ -88,11 +92,14 @@ class FejerMonotone(Restarted):
         self.restart = np.concatenate([z, y, r])
         return self.restart.copy()
 
+    def gradient_point(self, z: Array, r: Array) -> Array:
+        return z
+
     def step(self, state: Array) -> Array:
         z, y, r = state[: self.size], state[self.size : self.dual_end], state[self.dual_end :]
         width, force = self.set.width, self.set.adjoint(y)
         if self.f:
-            force[:width] += self.f.gradient(z[:width])
+            force[:width] += self.f.gradient(self.gradient_point(z, r)[:width])
         self.half = z - self.steps * force
         z = np.concatenate([self.g.prox(self.half[:width]), self.copies.prox(self.half[width:])])
         new_r = self.mapping.solve(self.set.residual(z))
@@ -125,7 +132,7 @@ class FejerMonotone(Restarted):
 
     def describe(self) -> str:
         self._first_balance()
-        limit = (
-            f"λ < 2(1 − α)/L = {self.step_limit:.3g}" if self.lipschitz else "any λ > 0, as nothing is smooth"
-        )
-        return f"α = {self.alpha:g}, λ = {self.step_size:.3g} at first; meets α ∈ [½, 1) and {limit}"
+        bound = f"λ < {self.step_rule} = {self.step_limit:.3g}"
+        limit = bound if self.lipschitz else "any λ > 0, as nothing is smooth"
+        moves = " at first" if self.accelerate and not self.fixed_step else ""
+        return f"α = {self.alpha:g}, λ = {self.step_size:.3g}{moves}; meets α ∈ [½, 1) and {limit}"

@@ -138,7 +138,7 @@ class DouglasRachfordRecipe(Recipe):
     name = "douglas-rachford"
 
     def refuses(self, kind: type[Mapping]) -> str | None:
-        return None if kind.exact else "douglas-rachford needs a projection or a resolvent"
+        return None if kind.exact else "douglas-rachford needs a projection that it can factorise itself"
 
     def mappings(self, affine_set: AffineSet) -> list[type[Mapping]]:
         return [*CLOSED_FORMS, Projection]

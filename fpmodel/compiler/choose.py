@@ -13,6 +13,9 @@ from ..form import Form
 from ..mappings.base import AffineSet, Mapping
 from ..split import Split, split_form
 from .catalogue import MAPPINGS, RECIPES, Recipe
+from .model import Model
+from .paper_mappings import ALL_MAPPINGS, SADDLE_MAPPINGS, NamedMapping, mapping_settings
+from .paper_recipes import ALL_RECIPES, PaperRecipe
 
 # The last stage stops here, unless the user sets a limit.
 MOST_STEPS, MOST_NEWTON_STEPS = 100_000, 1000
@@ -59,15 +62,16 @@ class Chooser:
         mapping: str | None,
         settings: dict[str, Any],
         prepare: Callable[[Any], tuple[Any, str]] = lambda algorithm: (algorithm, "numpy"),
+        model: Model | None = None,
     ) -> None:
         """`prepare` lets a back end replace an algorithm, and names that back end."""
-        for kind, name, known in (("algorithm", algorithm, RECIPES), ("mapping", mapping, MAPPINGS)):
+        for kind, name, known in (("algorithm", algorithm, ALL_RECIPES), ("mapping", mapping, ALL_MAPPINGS)):
             if name is not None and (not isinstance(name, str) or name not in known):
                 raise ModelError(
                     f"Unknown {kind} {name!r}.{suggestion(name, known)} Choose from: {', '.join(known)}."
                 )
         self.form, self.scaling, self.settings, self.prepare = form, scaling, settings, prepare
-        self.forced_algorithm, self.forced_mapping = algorithm, mapping
+        self.forced_algorithm, self.forced_mapping, self.model = algorithm, mapping, model
         self._options: dict[str, Option] = {}
         self._splits: dict[str, tuple[Split, AffineSet]] = {}
         self._earlier: dict[str, Option] = {}
@@ -86,27 +90,30 @@ class Chooser:
 
     def option(self, name: str) -> Option:
         if name not in self._options:
-            option = self._options[name] = self._fitted(RECIPES[name], self.forced_mapping)
+            option = self._options[name] = self._fitted(ALL_RECIPES[name], self.forced_mapping)
             if option.mapping is not None:
                 earlier = self._earlier.get(name)
                 if (
                     earlier
                     and type(earlier.mapping) is type(option.mapping)
                     and _alike(earlier.split, option.split)
+                    and option.split.form is self.form
                 ):
                     option.memory = earlier.memory
                     option.mapping.inherit(earlier.mapping)
                     vars(option).update(
                         {k: v for k, v in vars(earlier).items() if k in ("seconds", "step_cost")}
                     )
-                settings = {
-                    key: value for key, value in self.settings.items() if key in option.recipe.settings
-                }
                 built = option.recipe.build(
-                    option.split, option.mapping, self.scaling, option.memory, **settings
+                    option.split, option.mapping, self.scaling, option.memory, **self._settings(option.recipe)
                 )
                 option.algorithm, option.backend = self.prepare(built)
         return self._options[name]
+
+    def _settings(self, recipe: Recipe) -> dict[str, Any]:
+        """Those that were given for this recipe."""
+        meant = recipe.settings if self.forced_algorithm in (None, recipe.name) else ()
+        return {key: value for key, value in self.settings.items() if key in meant and value is not None}
 
     def _split(self, recipe: Recipe, gradients: str) -> tuple[Split, AffineSet]:
         if gradients not in self._splits:
@@ -116,14 +123,17 @@ class Chooser:
 
     def _fitted(self, recipe: Recipe, forced: str | None) -> Option:
         split, affine_set = self._split(recipe, recipe.gradients)
-        if forced not in (None, "identity") and not split.lifted and recipe.gradients == "lipschitz":
-            split, affine_set = self._split(recipe, "none")  # a T needs an affine set to act on
+        if isinstance(recipe, PaperRecipe):
+            recipe, settings = recipe.bound(self.form, self.model), self._settings(recipe)
+            if own := recipe.split(self.form, settings, forced):
+                split, affine_set = own, recipe.own_set(own, self.scaling, settings)
         if objection := recipe.objection(split):
             return Option(recipe, split, objection=objection)
         if forced is not None:
-            kind = MAPPINGS[forced]
-            objection = recipe.refuses(kind) or kind.objection(affine_set)
-            return Option(recipe, split, None if objection else kind(affine_set), objection=objection)
+            named = NamedMapping(forced, self.settings if forced == self.forced_mapping else {}, self.model)
+            objection = recipe.refuses(named.kind) or named.objection(affine_set)
+            mapping = None if objection else named.built(affine_set, split)
+            return Option(recipe, split, mapping, objection=objection)
         fitting = (kind(affine_set) for kind in recipe.mappings(affine_set) if not kind.objection(affine_set))
         mapping = next(fitting, None)
         return Option(
@@ -149,17 +159,19 @@ class Chooser:
 
     def _allowed(self) -> list[str]:
         """The algorithms that take every setting given."""
-        return [name for name, recipe in RECIPES.items() if set(self.settings) <= set(recipe.settings)]
+        given = set(self.settings) - set(mapping_settings(self.forced_mapping))
+        return [name for name in RECIPES if given <= set(ALL_RECIPES[name].settings)]
 
     def applicable(self) -> list[str]:
-        return [name for name, recipe in RECIPES.items() if not self._fitted(recipe, None).objection]
+        return [name for name, recipe in ALL_RECIPES.items() if not self._fitted(recipe, None).objection]
 
     def _refusal(self) -> str:
         name, mapping = self.forced_algorithm, self.forced_mapping
-        if name and (objection := self._fitted(RECIPES[name], None).objection):
+        if name and (objection := self._fitted(ALL_RECIPES[name], None).objection):
             return f"The algorithm '{name}' does not fit this model: {objection}. These do: {', '.join(self.applicable())}."
-        recipes = [RECIPES[name]] if name else [RECIPES[other] for other in self._allowed()]
-        fitting = [m for m in MAPPINGS if any(not self._fitted(recipe, m).objection for recipe in recipes)]
+        recipes = [ALL_RECIPES[other] for other in ([name] if name else self._allowed())]
+        plain = [m for m in ALL_MAPPINGS if m not in SADDLE_MAPPINGS]
+        fitting = [m for m in plain if any(not self._fitted(recipe, m).objection for recipe in recipes)]
         objection, pairing = self.option(name or "fm-hsdm").objection, f" with '{name}'" if name else ""
         return f"The mapping '{mapping}' does not fit this model{pairing}: {objection}. These do: {', '.join(fitting)}."
 

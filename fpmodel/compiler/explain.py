@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..functions.sets import Zero
+from ..split import Split
 from .catalogue import RECIPES
 from .choose import Chooser, Option
 from .model import Model
@@ -23,11 +24,13 @@ def explain(model: Model, chooser: Chooser) -> str:
     split, merged = first.split, model.merged
     quadratic = [f"{_names(merged.quadratic_sources)}: quadratic"] if merged.quadratic_sources else []
     inside = first.recipe.gradients == "none" and first.name != "primal-dual"
+    curved = merged.diagonal_sources and split.form.curvature.any()
+    bounded = merged.bounds.sources and np.isfinite([split.form.lower, split.form.upper]).any()
     proxed = [
-        _term(model, place) for place in split.direct + ([] if split.budget is None else [split.budget])
+        _term(model, split, place) for place in split.direct + ([] if split.budget is None else [split.budget])
     ]
-    proxed += [f"{_names(merged.diagonal_sources)}: diagonal quadratic"] if merged.diagonal_sources else []
-    proxed += [f"{_names(merged.bounds.sources)}: bounds"] if merged.bounds.sources else []
+    proxed += [f"{_names(merged.diagonal_sources)}: diagonal quadratic"] if curved else []
+    proxed += [f"{_names(merged.bounds.sources)}: bounds"] if bounded else []
     proxed += ["the linear cost"] if model.form.linear.any() and not merged.diagonal_sources else []
     rows = [
         (
@@ -36,11 +39,11 @@ def explain(model: Model, chooser: Chooser) -> str:
         ),
         (
             "smooth",
-            [_term(model, place) for place in split.smooth]
+            [_term(model, split, place) for place in split.smooth]
             + [q + ", in the solve" * inside for q in quadratic],
         ),
         ("proxed", proxed),
-        ("affine set", [_lifted(model, place) for place in split.lifted]),
+        ("affine set", [_lifted(model, split, place) for place in split.lifted]),
         ("T", [f"{first.mapping.name}: {first.mapping.describe()}"]),
         ("algorithm", [_algorithm(chooser)]),
         ("step sizes", [first.algorithm.describe()]),
@@ -83,17 +86,25 @@ def _source(source: Any, longest: int) -> str:
     return short_name(source, longest)
 
 
-def _term(model: Model, place: int) -> str:
-    term = model.form.terms[place]
-    return f"{_names(model.merged.sources[place])}: {term.function.name}"
+def _sources(model: Model, split: Split, place: int) -> list[Any]:
+    """A split may add terms for the diagonal quadratic and for bounds."""
+    merged = model.merged
+    if place < len(merged.sources):
+        return merged.sources[place]
+    return merged.diagonal_sources if place in split.smooth else merged.bounds.sources
 
 
-def _lifted(model: Model, place: int) -> str:
-    term = model.form.terms[place]
+def _term(model: Model, split: Split, place: int) -> str:
+    term = split.form.terms[place]
+    return f"{_names(_sources(model, split, place))}: {term.function.name}"
+
+
+def _lifted(model: Model, split: Split, place: int) -> str:
+    term = split.form.terms[place]
     rows = f"{term.function.size:,} row{'s' * (term.function.size != 1)}, {term.map.describe()}"
     if isinstance(term.function, Zero):
-        return f"{_names(model.merged.sources[place])} ({rows})"
-    return f"{_term(model, place)}, proxed on a copy ({rows})"
+        return f"{_names(_sources(model, split, place))} ({rows})"
+    return f"{_term(model, split, place)}, proxed on a copy ({rows})"
 
 
 def _algorithm(chooser: Chooser) -> str:

@@ -85,6 +85,14 @@ class Model:
         except Exception:  # cvxpy raises this very class for cones whose complex duals it lacks
             return {c.id: duals[c.id] for c in self.problem.constraints if c.id in duals and c.is_real()}
 
+    def constraint_numbers(self) -> Array:
+        """For each stated row, its constraint's place in the problem; −1 for other rows."""
+        numbers = np.full(self._stated_rows, -1)
+        for number, constraint in enumerate(self.real_problem.constraints):
+            if constraint.id in self._duals:
+                numbers[self._duals[constraint.id].rows] = number
+        return numbers
+
     def _over_complex(self, primal: dict[int, Any], duals: dict[int, Any]) -> Any:
         assert self._complex
         reduction, inverse = self._complex

@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 
 from ..backend import find_backend
-from ..compiler.catalogue import RECIPES
+from ..compiler.paper_recipes import ALL_RECIPES
 from ..compiler.validate import require_convex
 from ..errors import ModelError, suggestion
 from ..operators.constraints import ImplicitConstraint
@@ -24,7 +24,7 @@ def fixed_point_plan(
     problem: cp.Problem, algorithm: str | None, mapping: str | None, backend: str | None, **options: Any
 ) -> Plan:
     algorithm, mapping, backend = (None if name == "auto" else name for name in (algorithm, mapping, backend))
-    known = (*RECIPES, *METHODS)
+    known = (*ALL_RECIPES, *METHODS)
     if algorithm is not None and algorithm not in known:
         raise ModelError(
             f"Unknown algorithm {algorithm!r}.{suggestion(algorithm, known)} Choose from: {', '.join(known)}."

@@ -53,6 +53,10 @@ class AffineSet:
         residual[: self.copies] -= z[self.width :]
         return residual
 
+    def product(self, z: Array) -> Array:
+        """A z."""
+        return self.map.apply(z[: self.width]) - np.pad(z[self.width :], (0, self.height - self.copies))
+
     def adjoint(self, y: Array) -> Array:
         return np.concatenate([self.map.adjoint(y), -y[: self.copies]])
 

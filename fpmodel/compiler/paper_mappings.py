@@ -1,0 +1,120 @@
+"""The mappings of Slavakis and Yamada's appendix that run only when named, and their options."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, joined
+from ..errors import ModelError
+from ..mappings.base import AffineSet, Mapping
+from ..mappings.combined import BlockProjection, ConstrainedProjections, Sandwich, WeightedMean
+from ..mappings.factorised import Projection
+from ..mappings.least_squares import (
+    GramPseudoinverse,
+    LeastSquaresLandweber,
+    LeastSquaresResolvent,
+    NormalProjections,
+    Pseudoinverse,
+    RowProjections,
+    WeightedRowProjections,
+)
+from ..mappings.saddle import SaddleLandweber, SaddleProjections, SaddlePseudoinverse, SaddleResolvent
+from ..split import Split
+from .catalogue import MAPPINGS
+from .model import Model
+from .option_values import choice, number, shares
+
+MOST_BLOCKS = 16
+
+_OF_THE_SET: list[type[Mapping]] = [Pseudoinverse, GramPseudoinverse, RowProjections, NormalProjections]
+_COMBINED: list[type[Mapping]] = [ConstrainedProjections, WeightedMean, Sandwich]
+_SADDLE: list[type[Mapping]] = [SaddleLandweber, SaddlePseudoinverse, SaddleResolvent, SaddleProjections]
+# With options, these follow the paper's formula in place of the better scaled one.
+_LITERAL: dict[str, type[Mapping]] = {"landweber": LeastSquaresLandweber, "resolvent": LeastSquaresResolvent}
+
+SIMPLE_MAPPINGS = MAPPINGS | {kind.name: kind for kind in _OF_THE_SET}
+SADDLE_MAPPINGS = {kind.name: kind for kind in _SADDLE}
+ALL_MAPPINGS = SIMPLE_MAPPINGS | {kind.name: kind for kind in _COMBINED} | SADDLE_MAPPINGS
+MAPPING_SETTINGS = {
+    "landweber": ("mu", "rho"),
+    "resolvent": ("gamma",),
+    "row-projections": ("beta",),
+    "normal-projections": ("theta", "weights"),
+    "constrained-projections": ("beta",),
+    "average": ("parts", "weights"),
+    "sandwich": ("parts",),
+    "kkt-landweber": ("mu", "rho"),
+    "kkt-resolvent": ("gamma",),
+    "kkt-projections": ("theta", "weights"),
+}
+
+
+def mapping_settings(name: Any) -> tuple[str, ...]:
+    return MAPPING_SETTINGS.get(name, ()) if isinstance(name, str) else ()
+
+
+class NamedMapping:
+    """The mapping that the user named, with its options."""
+
+    def __init__(self, name: str, settings: dict[str, Any], model: Model | None) -> None:
+        self.owner, self.model = f"The mapping '{name}'", model
+        self.settings = {
+            key: settings[key] for key in mapping_settings(name) if settings.get(key) is not None
+        }
+        self.kind = _LITERAL[name] if self.settings and name in _LITERAL else ALL_MAPPINGS[name]
+
+    def _parts(self) -> list[type[Mapping]]:
+        names = self.settings.get("parts", ())
+        if "parts" in self.settings and not (isinstance(names, list | tuple) and names):
+            raise ModelError(f"{self.owner} needs a list of mappings' names for parts, not {names!r}.")
+        return [SIMPLE_MAPPINGS[choice(self.owner, "part", name, SIMPLE_MAPPINGS)] for name in names]
+
+    def objection(self, affine_set: AffineSet) -> str | None:
+        kinds = [self.kind]
+        if self.kind in (WeightedMean, Sandwich):
+            kinds += self._parts() or [Projection]
+        return next(filter(None, (kind.objection(affine_set) for kind in kinds)), None)
+
+    def built(self, affine_set: AffineSet, split: Split) -> Mapping:
+        kind: Any = self.kind
+        given = {
+            key: number(self.owner, key, value, "(0, inf)" if key in ("rho", "gamma") else "(0, 1]")
+            for key, value in self.settings.items()
+            if key not in ("parts", "weights")
+        }
+        if kind is ConstrainedProjections:
+            return kind(affine_set, self._constraint_numbers(split) == 0, **given)
+        if kind in (WeightedMean, Sandwich):
+            parts = [part(affine_set) for part in self._parts()] or self._blocks(affine_set, split)
+            mapping, count = kind(affine_set, parts), len(parts)
+        else:
+            mapping = kind(affine_set, **given)
+            count = mapping.planes if isinstance(mapping, WeightedRowProjections) else 0
+        if "weights" in self.settings:
+            mapping.shares = shares(self.owner, self.settings["weights"], count)
+        if "rho" in given and given["rho"] < (1 - 1e-5) * mapping.squared_norm:
+            least = f"‖A‖² = {mapping.squared_norm:.6g}"
+            raise ModelError(f"{self.owner} needs rho ≥ {least} here, not {given['rho']:g}.")
+        return mapping
+
+    def _blocks(self, affine_set: AffineSet, split: Split) -> list[Mapping]:
+        """One for each constraint or term, in the model's order; neighbours share one where there are many."""
+        distinct, ranks = np.unique(self._constraint_numbers(split), return_inverse=True)
+        count = min(distinct.size, MOST_BLOCKS)
+        blocks = ranks * count // distinct.size
+        return [BlockProjection(affine_set, np.flatnonzero(blocks == k)) for k in range(count)]
+
+    def _constraint_numbers(self, split: Split) -> Array:
+        """For each row of the affine set, its constraint's place in the model. Other terms' rows count on."""
+        constraints = self.model.real_problem.constraints if self.model else []
+        origins = self.model.merged.origins if self.model else []
+        stated = self.model.constraint_numbers() if self.model else np.zeros(0)
+        numbers = []
+        for place in split.lifted:
+            origin, function = (
+                origins[place] if place < len(origins) else None,
+                split.form.terms[place].function,
+            )
+            own = np.full(function.size, -1) if origin is None else stated[origin]
+            numbers.append(np.where(own < 0, len(constraints) + place, own))
+        return joined(numbers)

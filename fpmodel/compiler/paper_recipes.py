@@ -1,0 +1,316 @@
+"""The papers' algorithms that run only when named, and the papers' variants of FM-HSDM."""
+
+from collections.abc import Mapping as Table
+from typing import Any, ClassVar
+
+import cvxpy as cp
+import numpy as np
+
+from ..algorithms.averaged_admm import AveragedAdmm
+from ..algorithms.averaged_forward_backward import AveragedForwardBackward
+from ..algorithms.averaged_primal_dual import AveragedPrimalDual
+from ..algorithms.base import Scaling
+from ..algorithms.fm_hsdm import FejerMonotone
+from ..algorithms.fm_hsdm_iii import FejerMonotoneThird
+from ..algorithms.forward_backward import ForwardBackward
+from ..algorithms.polar_proximal import GaugePolarProximal, PolarProximal, as_gauge_model
+from ..algorithms.restated import OnRestatedForm, with_lifted_bounds, with_smooth_diagonal
+from ..arrays import Array
+from ..errors import ModelError
+from ..form import Form
+from ..functions.sets import Zero
+from ..linear.maps import Gather
+from ..mappings.base import AffineSet, Mapping
+from ..mappings.closed_form import Consensus, Identity
+from ..mappings.diagonal import AveragedProjections, Landweber
+from ..split import Split, split_form
+from .catalogue import RECIPES, FejerMonotoneRecipe, Recipe
+from .model import Model
+from .option_values import choice, number, numbers, positive_array
+
+METRICS = ("diagonal", "identity")
+
+
+def _names(split: Split, places: list[int]) -> str:
+    return ", ".join(dict.fromkeys(term.function.name for term in split.terms(places)))
+
+
+def _bounded(form: Form) -> Array:
+    return np.isfinite(form.lower) | np.isfinite(form.upper)
+
+
+class PaperRecipe(Recipe):
+    """A recipe that may split the Form in its own way, and read the model that the Form came from."""
+
+    model: Model | None = None
+    stated: Form | None = None
+
+    def split(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Split | None:
+        """None leaves the split to `gradients`."""
+        return None
+
+    def bound(self, form: Form, model: Model | None) -> "PaperRecipe":
+        """This recipe, for one Form."""
+        recipe = type(self)()
+        recipe.stated, recipe.model = form, model
+        return recipe
+
+    def own_set(self, split: Split, scaling: Scaling, settings: dict[str, Any]) -> AffineSet:
+        """The affine set of a split of this recipe's own, whose added terms are selections."""
+        if isinstance(settings.get("metric"), str) and settings["metric"] == "identity":
+            return self.affine_set(split, Scaling(np.ones(split.form.size), np.ones(split.form.offset.size)))
+        assert self.stated is not None
+        added = [1 / term.map.apply(scaling.columns) for term in split.form.terms[len(self.stated.terms) :]]
+        return self.affine_set(split, Scaling(scaling.columns, np.concatenate([scaling.rows, *added])))
+
+    def for_stated_form(self, method: Any) -> Any:
+        restated = self.stated is not None and method.split.form is not self.stated
+        return OnRestatedForm(method, self.stated) if restated and self.stated else method
+
+    def step_cost(self, algorithm: Any, form: Form) -> float:
+        return super().step_cost(_unwrapped(algorithm), form)
+
+
+def _unwrapped(algorithm: Any) -> Any:
+    return algorithm.inner if isinstance(algorithm, OnRestatedForm) else algorithm
+
+
+class FejerVariantsRecipe(PaperRecipe, FejerMonotoneRecipe):
+    settings: ClassVar[tuple[str, ...]] = (*FejerMonotoneRecipe.settings, "smooth", "metric")
+    kind: ClassVar[Any] = FejerMonotone
+
+    def split(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Split | None:
+        smooth = choice(self.name, "smooth", settings.get("smooth", "coupled"), ("coupled", "all", "none"))
+        metric = choice(self.name, "metric", settings.get("metric", "diagonal"), METRICS)
+        if (smooth, metric, mapping) == ("coupled", "diagonal", None):
+            return None
+        if smooth == "none" and form.quadratic:
+            raise ModelError(f"{self.name} needs a gradient for quad_form; smooth='none' suits sum_squares.")
+        split = split_form(form, "none" if smooth == "none" else "lipschitz")
+        if mapping not in (None, "identity") and not split.lifted:
+            # A T needs an affine set to act on.
+            pinned = form.lower == form.upper
+            split = with_lifted_bounds(split, pinned) if pinned.any() else split_form(form, "none")
+        return with_smooth_diagonal(split) if smooth == "all" else split
+
+    def build(
+        self, split: Split, mapping: Any, scaling: Scaling, memory: dict[str, Any], **settings: Any
+    ) -> Any:
+        given = {key: value for key, value in settings.items() if key not in ("smooth", "metric")}
+        if "alpha" in given:
+            given["alpha"] = number(self.name, "alpha", given["alpha"], "[0.5, 1)")
+        if "step_size" in given:
+            given["step_size"] = number(self.name, "step_size", given["step_size"])
+        if not isinstance(given.get("accelerate", True), bool | np.bool_):
+            raise ModelError(f"{self.name} needs True or False for accelerate, not {given['accelerate']!r}.")
+        method = self.kind(split, mapping, memory, **given)
+        if method.fixed_step is not None and not method.fixed_step < method.step_limit:
+            limit = f"{method.step_rule} = {method.step_limit:.6g}"
+            raise ModelError(f"{self.name} needs 0 < step_size < {limit} here, not {method.fixed_step}.")
+        return self.for_stated_form(method)
+
+    def steps(self, algorithm: Any, form: Form) -> float:
+        return super().steps(_unwrapped(algorithm), form)
+
+
+class FejerThirdRecipe(FejerVariantsRecipe):
+    name, kind = "fm-hsdm-iii", FejerMonotoneThird
+    settings = ("alpha", "step_size", "metric")
+
+    def split(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Split:
+        choice(self.name, "metric", settings.get("metric", "diagonal"), METRICS)
+        return with_smooth_diagonal(
+            with_lifted_bounds(split_form(form, "lipschitz"), form.lower == form.upper)
+        )
+
+    def objection(self, split: Split) -> str | None:
+        rough = split.direct + [k for k in split.lifted if not isinstance(split.form.terms[k].function, Zero)]
+        found = ", ".join(filter(None, [_names(split, rough), "bounds" * bool(_bounded(split.form).any())]))
+        return (
+            f"it takes only Lipschitz gradients and equalities, and there is more ({found})"
+            if found
+            else None
+        )
+
+
+class AveragedRecipe(PaperRecipe):
+    gradients = "lipschitz"
+    settings: ClassVar[tuple[str, ...]] = ("average", "epsilon", "relaxation", "step_size", "metric")
+    kind: ClassVar[Any]
+    takes: ClassVar[list[type[Mapping]]]
+
+    def refuses(self, kind: type[Mapping]) -> str | None:
+        return None if kind in self.takes else f"{self.name} has a diagonal metric in place of any other T"
+
+    def mappings(self, affine_set: AffineSet) -> list[type[Mapping]]:
+        return self.takes
+
+    def default_metric(self, split: Split, mapping: Mapping) -> Array:
+        return mapping.set.x_steps
+
+    def _metric(self, given: Any, split: Split, mapping: Mapping) -> Array:
+        if isinstance(given, str):
+            diagonal = choice(self.name, "metric", given, METRICS) == "diagonal"
+            return self.default_metric(split, mapping) if diagonal else np.ones(split.form.size)
+        assert self.model is not None
+        variables = {variable.id: variable for variable in self.model.real_problem.variables()}
+        if not isinstance(given, Table):
+            if len(variables) != 1:
+                raise ModelError(f"With several variables, {self.name} needs a metric {{variable: array}}.")
+            given = {next(iter(variables.values())): given}
+        metric = np.ones(split.form.size)
+        for variable, value in given.items():
+            if not isinstance(variable, cp.Variable) or variable.id not in variables:
+                raise ModelError(
+                    f"The metric of {self.name} names {variable!r}, no real variable of the model."
+                )
+            self.model.slots[variable.id].write(
+                metric, positive_array(self.name, "metric", value, variable.shape)
+            )
+        return metric
+
+    def _vetted(self, settings: dict[str, Any]) -> dict[str, Any]:
+        given: dict[str, Any] = {}
+        for key, value in settings.items():
+            if key == "average":
+                given[key] = choice(self.name, key, value, ("hessian", "newton", "scalar"))
+            elif key in ("step_size", "dual_step", "penalty"):
+                given["dual_step" if key == "penalty" else key] = numbers(self.name, key, value)
+            elif key != "metric":
+                given[key] = number(self.name, key, value, "(0, inf)" if key == "epsilon" else "(0, 1]")
+        average = given.get("average", "hessian")
+        unused = {"newton": ("epsilon", "relaxation", "dual_relaxation"), "scalar": ("epsilon",)}
+        for key in given.keys() & unused.get(average, ()):
+            raise ModelError(f"The option {key} of {self.name} has no part in average='{average}'.")
+        return given
+
+    def build(
+        self, split: Split, mapping: Any, scaling: Scaling, memory: dict[str, Any], **settings: Any
+    ) -> Any:
+        metric = settings.get("metric", "diagonal")
+        listed = isinstance(metric, list | tuple) and len(metric) > 0
+        several = listed and all(isinstance(one, str | Table | np.ndarray) for one in metric)
+        metrics = [self._metric(one, split, mapping) for one in (metric if several else [metric])]
+        method = self.kind(split, mapping, metrics, **self._vetted(settings))
+        if settings.keys() & {"step_size", "dual_step", "penalty"}:
+            for k in range(method.changes):
+                method.choose(k)
+                if violation := method.violation():
+                    when = f"At step {k + 1}, " * (method.changes > 1)
+                    raise ModelError(f"{when}{self.name} needs {violation}.")
+        return self.for_stated_form(method)
+
+    def steps(self, algorithm: Any, form: Form) -> float:
+        return 100 if _unwrapped(algorithm).average == "newton" else 5000
+
+
+class AveragedForwardBackwardRecipe(AveragedRecipe):
+    name, kind = "averaged-forward-backward", AveragedForwardBackward
+    takes: ClassVar[list[type[Mapping]]] = [Identity]
+
+    def split(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Split:
+        """Only the split with every gradient looks for a budget."""
+        split = split_form(form, "any")
+        steady = all(term.function.smoothness is not None for term in split.terms(split.smooth))
+        return split if steady else split_form(form, "lipschitz")
+
+    def objection(self, split: Split) -> str | None:
+        names = _names(split, split.lifted)
+        return (
+            names and f"coupling is left ({names}) that has no Lipschitz gradient and is not part of one prox"
+        )
+
+    def default_metric(self, split: Split, mapping: Mapping) -> Array:
+        return ForwardBackward(split, {}).metric
+
+
+class AveragedPrimalDualRecipe(AveragedRecipe):
+    name, kind = "averaged-primal-dual", AveragedPrimalDual
+    settings = (*AveragedRecipe.settings, "dual_step", "dual_relaxation")
+    takes: ClassVar[list[type[Mapping]]] = [Identity, AveragedProjections, Landweber]
+
+    def split(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Split:
+        """Where nothing else is left for h, the bounds are h, as in the paper's experiments."""
+        split = split_form(form, "lipschitz")
+        return split if split.lifted else with_lifted_bounds(split, _bounded(form))
+
+
+class AveragedAdmmRecipe(AveragedPrimalDualRecipe):
+    name, kind = "averaged-admm", AveragedAdmm
+    settings = (*AveragedRecipe.settings, "penalty")
+    takes: ClassVar[list[type[Mapping]]] = [Identity, Consensus, AveragedProjections]
+
+    def objection(self, split: Split) -> str | None:
+        names = _names(split, [k for k in split.lifted if not isinstance(split.form.terms[k].map, Gather)])
+        return names and f"it needs each term without a gradient to act on the variables themselves ({names})"
+
+
+def _least_value(form: Form) -> float:
+    """A lower bound on the objective: each part at its own minimum, raised by the rounding in their sum."""
+    curved = form.curvature > 0
+    lowest = np.where(curved, -form.linear / np.where(curved, form.curvature, 1.0), 0.0)
+    lowest = np.where(curved | (form.linear == 0), lowest, np.copysign(np.inf, -form.linear))
+    x = lowest.clip(form.lower, form.upper)
+    if np.isinf(x).any():
+        return -np.inf
+    parts = [form.constant, float(x @ (form.linear + form.curvature * x / 2))]
+    parts += [
+        -t.function.conjugate(np.zeros(t.function.size)) for t in form.terms if not t.function.indicator
+    ]
+    return sum(parts) + 1e-12 * sum(map(abs, parts)) if np.isfinite(parts).all() else -np.inf
+
+
+class PolarProximalRecipe(PaperRecipe):
+    name, settings = "polar-proximal", ("alpha", "gamma")
+    newton = True  # in that each step solves equations, so few are allowed
+
+    def split(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Split:
+        """The whole Form is proxed at once."""
+        return Split(form, list(range(len(form.terms))), None, [], [])
+
+    def _is_nonnegative(self, form: Form) -> bool:
+        if self.model is not None:
+            objective = self.model.problem.objective.expr
+            if objective.is_nonneg() if self.model.sense > 0 else objective.is_nonpos():
+                return True
+        return _least_value(form) >= 0
+
+    def objection(self, split: Split) -> str | None:
+        if self._is_nonnegative(split.form):
+            return None
+        return (
+            "it needs a cost that is known never to be negative; add a constant or a bound that makes it so"
+        )
+
+    def refuses(self, kind: type[Mapping]) -> str | None:
+        return None if kind is Identity else f"{self.name} has the polar prox in place of T"
+
+    def mappings(self, affine_set: AffineSet) -> list[type[Mapping]]:
+        return [Identity]
+
+    def build(
+        self, split: Split, mapping: Any, scaling: Scaling, memory: dict[str, Any], **settings: Any
+    ) -> Any:
+        alpha = number(self.name, "alpha", settings.get("alpha", 1.0))
+        gamma = number(self.name, "gamma", settings.get("gamma", 0.0), "[0, 1)")
+        gauge = as_gauge_model(split.form)
+        # A cost that is nonnegative only on the hyperplane is no gauge.
+        if gauge is not None and self._is_nonnegative(gauge.gauge):
+            return GaugePolarProximal(split.form, scaling, gauge, alpha, gamma)
+        return PolarProximal(split.form, scaling, alpha, gamma)
+
+    def steps(self, algorithm: Any, form: Form) -> float:
+        return 100
+
+
+ALL_RECIPES: dict[str, Recipe] = RECIPES | {
+    recipe.name: recipe
+    for recipe in (
+        FejerVariantsRecipe(),
+        FejerThirdRecipe(),
+        AveragedForwardBackwardRecipe(),
+        AveragedPrimalDualRecipe(),
+        AveragedAdmmRecipe(),
+        PolarProximalRecipe(),
+    )
+}
