@@ -1,0 +1,1 @@
+"""Networks of agents that keep their data, and agree on one shared variable."""

@@ -1,0 +1,95 @@
+"""An agent with fixed-point or bilevel constraints, whose prox is a plan with parameters."""
+
+import math
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.settings import SOLUTION_PRESENT
+
+from ..arrays import Array, Steps
+from ..compiler.audit import violation
+from ..compiler.publish import current_value, objective_value, set_values
+from ..fixedpoint.staged_plan import StagedPlan
+from ..operators.constraints import ImplicitConstraint
+from ..operators.expressions import declared, flat
+from .form_agent import FormAgent, until_idle
+from .messages import Inspection, Reply
+
+
+class PlanProx:
+    def __init__(self, cost: cp.Expression, constraints: list[cp.Constraint], shared: cp.Variable):
+        self.shared, size = shared, shared.size
+        self.weights = cp.Parameter(size, nonneg=True, value=np.ones(size))
+        self.centre, self.shift = cp.Parameter(size, value=np.zeros(size)), cp.Parameter(value=0.0)
+        pull = cp.sum(cp.multiply(self.weights, cp.square(flat(shared) - self.centre)))
+        self.problem = cp.Problem(cp.Minimize(cost + pull - self.shift), constraints)
+        self.plan = StagedPlan(self.problem, None, None, None, {})
+        self.values: dict[int, Array] = {}
+
+    def __call__(self, centre: Array, steps: Steps, tol: float, seconds: float | None) -> Reply:
+        weights = np.broadcast_to(0.5 / steps, centre.shape)
+        last = np.ravel(self.values.get(self.shared.id, centre))
+        self.weights.value, self.centre.value = weights, centre
+        self.shift.value = shift = float(weights @ (last - centre) ** 2)
+        # In one process, other agents may have written to the same variables.
+        set_values(self.problem, self.values or None)
+        result = self.plan.solve(tol=tol, time_limit=seconds, callback=until_idle())
+        if result.advice.startswith("Interrupted"):
+            raise KeyboardInterrupt
+        if result.status not in SOLUTION_PRESENT:
+            return Reply(centre, centre, math.nan, status=result.status)
+        self.values = {x.id: np.array(current_value(x), dtype=float) for x in self.problem.variables()}
+        point, (primal, dual, gap) = self.values[self.shared.id].ravel(), result.residuals
+        value = result.value + shift - float(weights @ (point - centre) ** 2)
+        return Reply(point, (centre - point) / steps, value, max(primal, dual), gap * (1 + abs(result.value)))
+
+
+class PlanAgent:
+    roughness = "it has fixed-point constraints"
+    grouped = False
+    gradient_seconds = 0.0
+
+    def __init__(self, problem: cp.Problem, shared: cp.Variable):
+        self.problem, self.shared = problem, shared
+        self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        cost = problem.objective.expr if self.sense > 0 else -problem.objective.expr
+        ordinary = [one for one in problem.constraints if not isinstance(one, ImplicitConstraint)]
+        self.rest = FormAgent(cp.Problem(cp.Minimize(cost + cp.sum(0 * shared)), ordinary), shared)
+        self.prox = PlanProx(cost, problem.constraints, shared)
+        self.exact = self.prox.plan._ready().resolution.exact
+
+    def describe(self) -> str:
+        return "by an inner plan that resolves its fixed-point constraints"
+
+    def stiffness(self) -> Array:
+        return self.rest.stiffness()
+
+    def resolve(self, centre: Array, steps: Steps, tol: float, seconds: float | None) -> Reply:
+        return self.prox(centre, steps, tol, seconds)
+
+    @cached_property
+    def _projection(self) -> PlanProx:
+        domain = [part for part in self.problem.objective.expr.domain if part.is_dcp()]
+        return PlanProx(cp.Constant(0.0), [*self.problem.constraints, *domain], self.shared)
+
+    def project(self, point: Array, seconds: float | None) -> Reply:
+        return self._projection(point, 1.0, 1e-10, seconds)
+
+    def _hand_over(self) -> dict[int, Array]:
+        self.rest.x = self.rest.model.pack(self.prox.values) if self.prox.values else None
+        return self.prox.values
+
+    def confine(self, point: Array) -> Array:
+        self._hand_over()
+        return self.rest.confine(point)
+
+    def inspect(self, point: Array) -> Inspection:
+        if not (values := self._hand_over()):
+            return Inspection(math.nan, math.inf)
+        set_values(self.problem, {**values, self.shared.id: point.reshape(self.shared.shape)})
+        worst = violation([*self.problem.constraints, *declared(self.shared, self.shared)])
+        return Inspection(self.sense * objective_value(self.problem), worst)
+
+    def recedes(self, point: Array, price: Array) -> bool:
+        return False
