@@ -1,7 +1,7 @@
 """Residuals for the methods with diminishing steps, which carry no multipliers of their own.
 
-The latest subgradients give an affine minorant of the objective, and the latest operator values give cuts that
-hold for every fixed point. An iterate is optimal when some nonnegative sum of the cuts balances the slope.
+The latest subgradients give an affine minorant of the objective, and the latest operator values give cuts
+that hold for every fixed point. An iterate is optimal when a nonnegative sum of the cuts balances the slope.
 """
 
 import numpy as np

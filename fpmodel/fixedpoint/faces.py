@@ -67,6 +67,23 @@ def slope_set(
     return _read(graph, solve(cp.Problem(cp.Minimize(objective), graph.cones)))
 
 
+def touching_set(constraints: list[cp.Constraint], solve: Solve) -> SolutionSet:
+    """The points that come nearest to meeting the constraints, when their curved cones may be widened.
+
+    `value` is the widening: negative where the sets overlap, and zero where they only touch. Touching sets
+    have no multipliers, so a last stage needs the faces in their place.
+    """
+    graph, margin = graph_form(cp.Constant(0.0), constraints), cp.Variable()
+    cones = [NonNeg(flat(margin + 1))]
+    for cone in graph.cones:
+        if isinstance(cone, SOC):
+            cone = SOC(cone.args[0] + margin, cone.args[1], axis=0)
+        elif isinstance(cone, PSD):
+            cone = PSD(cone.expr + margin * np.eye(cone.shape[0]))
+        cones.append(cone)
+    return _read(Graph(margin, cones, [], graph.copies), solve(cp.Problem(cp.Minimize(margin), cones)))
+
+
 def _weight(graph: Graph) -> float:
     """A factor that brings a tiny cost up to size, so that its multipliers stand out from rounding."""
     random, values = np.random.default_rng(0), []

@@ -97,7 +97,7 @@ class MethodPlan(Plan):
                 and (advice := self._conflict(method, point))
             ):
                 return watch.result(cp.INFEASIBLE, self.algorithm, advice)
-        status = cp.OPTIMAL_INACCURATE if error <= min(100 * watch.tol, 1e-4) else cp.USER_LIMIT
+        status = cp.OPTIMAL_INACCURATE if error <= 1e-4 and not watch.stopped_by_user else cp.USER_LIMIT
         return watch.result(status, self.algorithm, f"{watch.why_stopped()} {_SLOW}", values)
 
     def _iterate(self, method: Method, watch: Watch) -> Array:

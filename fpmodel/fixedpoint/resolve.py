@@ -20,7 +20,7 @@ from ..operators.constraints import Argmin, FixedPoint, ImplicitConstraint
 from ..operators.expressions import declared, stand_in, substitute
 from ..operators.proximal import GradientStep, Projection, Prox
 from .affine import AffineModel, probed_model, stated_model
-from .faces import SOLVED, SolutionSet, Solve, slope_set, solution_set
+from .faces import SOLVED, SolutionSet, Solve, slope_set, solution_set, touching_set
 from .search import Found, drift_evidence, find_fixed_point, firm_step
 
 _NO_GAP = 1e-8  # relative to the fixed point
@@ -136,15 +136,15 @@ class Resolver:
         leaves = list(operator.leaves())
         sets = [leaf for leaf in leaves if isinstance(leaf, Projection)]
         only_sets = len(sets) == len(leaves) and operator.averaged is not None
-        step, start = firm_step(operator, x.shape), np.zeros(x.size)
-        if only_sets and all(leaf.oracle.is_explicit for leaf in sets):
-            found = find_fixed_point(step, start, 1e-13, 300, self._tick)
-            if found.converged:
-                return self._from_point(operator, x, found)
-            start = found.point
-        if only_sets and self._meet(sets, x):
-            self._out.constraints += [demand for leaf in sets for demand in _membership(leaf, x)]
-            return f"the {len(sets)} sets have a common point, so their intersection"
+        # The origin is often on an axis of symmetry, from where even touching sets are met at once.
+        step, start = firm_step(operator, x.shape), np.random.default_rng(0).standard_normal(x.size)
+        explicit = all(leaf.oracle.is_explicit for leaf in leaves if isinstance(leaf, Prox))
+        found = find_fixed_point(step, start, 1e-13, 300, self._tick) if only_sets and explicit else None
+        # Slow progress is the mark of sets that barely meet, or barely miss.
+        if only_sets and (found is None or found.steps > 30) and (conclusion := self._meet(sets, x)):
+            return conclusion
+        if found and found.converged:
+            return self._from_point(operator, x, found)
         if potential := _potential(operator, x.shape):
             variable, cost, constraints = potential
             solutions = solution_set(cost, constraints, self._solve)
@@ -153,9 +153,8 @@ class Resolver:
                 subject = f"The problem whose minimisers are the fixed points of {operator}"
             self._accept(solutions, {variable.id: x}, subject)
             if only_sets:
-                return "the sets do not meet, so the points of least mean square distance; a stage finds the gaps"
+                return "the sets do not meet; a stage finds their gaps, and the points that keep them"
             return "the minimisers of a convex function; an earlier stage finds the face that holds them"
-        explicit = all(leaf.oracle.is_explicit for leaf in leaves if isinstance(leaf, Prox))
         found = find_fixed_point(
             step, start, 1e-13 if explicit else 1e-9, 3000 if explicit else 300, self._tick
         )
@@ -165,10 +164,21 @@ class Resolver:
             raise Unresolved(cp.INFEASIBLE, f"{operator} has no fixed point: {evidence}.")
         return f"iterating found no fixed point to start from, so {self._black_box(operator, x)}"
 
-    def _meet(self, sets: list[Projection], x: cp.Expression) -> bool:
+    def _meet(self, sets: list[Projection], x: cp.Expression) -> str:
+        """Demand the intersection, if a stage finds a point in it."""
         point = cp.Variable(x.shape)
         demands = [demand for leaf in sets for demand in _membership(leaf, point)]
-        return self._solve(cp.Problem(cp.Minimize(0), demands)) == cp.OPTIMAL
+        common = touching_set(demands, self._solve)
+        if common.status != cp.OPTIMAL:
+            return ""
+        slight = 0.1 * _NO_GAP * (1 + norm(common.point[point.id].ravel()))
+        if common.value > slight:
+            return ""
+        if common.value > -slight and common.exact:
+            self._accept(common, {point.id: x}, "The intersection")
+            return f"the {len(sets)} sets only touch; an earlier stage finds the face that they share"
+        self._out.constraints += [demand for leaf in sets for demand in _membership(leaf, x)]
+        return f"the {len(sets)} sets have a common point, so their intersection"
 
     def _equations(self, model: AffineModel, x: cp.Expression) -> None:
         equations = model.equations(x)

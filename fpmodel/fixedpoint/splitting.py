@@ -20,6 +20,7 @@ from .search import drift_evidence, find_fixed_point
 from .watch import Watch
 
 CUTS = "fixed-point-cuts"
+_ROUGH = 1e-4  # the most that an inaccurate answer's residuals may be
 
 
 class _Pair(NamedTuple):
@@ -39,7 +40,7 @@ class CutSplitting:
         )
         self._opaque = opaque
         self._ends = np.cumsum([target.size for target in self.targets])
-        self._state, self._step = np.zeros(self._ends[-1]), 1.0
+        self._state, self._step = np.zeros(self._ends[-1]), 0.0
         self.sets: list[FixedSet] = []
 
     def run(self, watch: Watch) -> str:
@@ -47,10 +48,18 @@ class CutSplitting:
         # Cuts are not kept between runs, since a callable may have changed.
         self.sets = [FixedSet(box.operator, box.expression.shape) for box in self._opaque]
         if not watch.settings.warm_start:
-            self._state, self._step = np.zeros(self._ends[-1]), 1.0
+            self._state, self._step = np.zeros(self._ends[-1]), 0.0
         try:
-            self._require_common_point()
-            return self._judge(self._iterate(watch.tol), watch)
+            force = self._force(self._common_point(watch))
+            if watch.spent:
+                raise Unresolved(cp.USER_LIMIT, watch.why_stopped())
+            self._step = self._step or 1 / force
+            return self._judge(self._iterate(watch.tol), watch, force)
+        except KeyboardInterrupt:
+            watch.stopped = "Interrupted."
+            if not watch.iterations:
+                raise
+            return cp.USER_LIMIT
         except NoProx as failure:
             if "unbounded" in failure.status:
                 raise Unresolved(
@@ -59,16 +68,23 @@ class CutSplitting:
             raise Unresolved(failure.status, str(failure)) from None
 
     def supports(self) -> list[tuple[cp.Expression, Array, Array]]:
-        """For each constrained expression, the last point and normal: a half-space that holds its fixed points."""
+        """For each constrained expression, a point and a normal whose half-space holds the fixed points."""
         points, normals = (np.split(vector, self._ends[:-1]) for vector in self._pair[:2])
         return list(zip(self.targets, points, normals, strict=True))
 
     def _parts(self, vector: Array) -> list[tuple[FixedSet, Array]]:
         return list(zip(self.sets, np.split(vector, self._ends[:-1]), strict=True))
 
-    def _require_common_point(self) -> None:
+    def _force(self, point: Array) -> float:
+        """The size of the objective's slope, if under 1, so that small units cannot hide an error."""
+        nearby = point + np.random.default_rng(0).standard_normal(point.size)
+        slope = largest(self.oracle(nearby, 1.0) - self._nearest(nearby, 1.0))
+        return min(10 * slope, 1.0) if slope > (1e-14 if self.oracle.is_explicit else 1e-9) else 1.0
+
+    def _common_point(self, watch: Watch) -> Array:
+        """Roughly. Raises where there is evidence that there is none."""
         for fixed in self.sets:
-            found = find_fixed_point(fixed.step, np.zeros(fixed.size), 1e-9, 300)
+            found = find_fixed_point(fixed.step, np.zeros(fixed.size), 1e-9, 300, watch.tick)
             if not found.converged and (evidence := drift_evidence(fixed.step, found)):
                 raise Unresolved(cp.INFEASIBLE, f"{fixed.operator} has no fixed point: {evidence}.")
 
@@ -77,13 +93,16 @@ class CutSplitting:
 
         # If the sets had a common point, neither map would move a fixed point of their composition.
         limit = 1000 if self._nearest.is_explicit else 60
-        found = find_fixed_point(lambda x: self._nearest(moved(x), 1.0), self._state, 1e-11, limit)
+        found = find_fixed_point(
+            lambda x: self._nearest(moved(x), 1.0), self._state, 1e-11, limit, watch.tick
+        )
         gap = norm(found.point - moved(found.point))
         if gap > max(1e7 * found.residual, 1e-6 * (1 + norm(found.point))):
             advice = (
                 f"No fixed point meets the other constraints: the black box moves the nearest by {gap:.3g}."
             )
             raise Unresolved(cp.INFEASIBLE, advice)
+        return found.point
 
     def _iterate(self, tol: float) -> Iterator[_Pair]:
         """Reflected Halpern steps, restarted, with the step rebalanced at each restart."""
@@ -97,7 +116,9 @@ class CutSplitting:
             self._pair = pair = _Pair(fixed, (z - fixed) / self._step, proxed)
             yield pair
             residual = norm(proxed - fixed)
-            accuracy = max(0.1 * residual, 0.1 * tol * (1 + largest(fixed)))
+            # Beside a curved set, a point within ε of it can be √ε from the projection.
+            size = 1 + largest(fixed)
+            accuracy = max(residual * min(0.1, residual / size), 0.1 * tol * size)
             if age == 0:
                 first = residual
             age += 1
@@ -116,36 +137,41 @@ class CutSplitting:
         primal, dual = norm(pair.fixed - origin.fixed), self._step * norm(pair.normal - origin.normal)
         floor = 1e-12 * (1 + norm(pair.fixed))
         change = float(np.clip(np.sqrt((primal + floor) / (dual + floor)), 0.2, 5))
+        # On a face of the objective Δy dies out first, and the ratio alone would run away.
+        longest = (1 + norm(pair.fixed)) / (norm(pair.normal) or 1e-300)
+        change = min(change, max(longest / self._step, 0.2))
         return change if not 0.7 < change < 1.4 and 1e-12 < change * self._step < 1e12 else 1.0
 
-    def _judge(self, pairs: Iterator[_Pair], watch: Watch) -> str:
-        start, settled = None, 0
-        for pair in pairs:
+    def _judge(self, pairs: Iterator[_Pair], watch: Watch, force: float) -> str:
+        start, best, improved = None, np.inf, 0
+        while True:
+            pair = next(pairs)
             watch.iterations += 1
-            miss = pair.fixed - pair.proxed
-            size = 1 + largest(pair.proxed)
-            primal, dual = largest(miss) / size, largest(miss) / (self._step * (1 + largest(pair.normal)))
-            near = max(primal, dual) <= watch.tol
-            if not (near or watch.spent or watch.iterations % 10 == 1):
+            miss, size = pair.fixed - pair.proxed, 1 + largest(pair.proxed)
+            primal = largest(miss) / size
+            dual = largest(miss) / (self._step * (force + largest(pair.normal))) if primal > 1e-14 else 0.0
+            if max(primal, dual) > watch.tol and not watch.spent and watch.iterations % 10 != 1:
                 continue
             value = self.oracle.value()
             start = value if start is None else start
             gap = (abs(pair.normal @ miss) + abs(pair.proxed @ miss) / self._step) / (1 + abs(value))
-            if (near and gap <= watch.tol) or watch.spent:
+            dual += sum(fixed.doubt for fixed in self.sets) / (self._step * (force + norm(pair.normal)))
+            error = max(primal, dual, gap)
+            if error < best / 2:
+                best, improved = error, watch.iterations
+            # Rounding in the box's values, or in the cuts made from them, sets a floor.
+            stalled = error <= min(3 * best, _ROUGH) and watch.iterations > 2 * improved + 100
+            last = stalled or watch.spent
+            if error <= watch.tol or last:
                 distance = max(fixed.distance(part) for fixed, part in self._parts(pair.proxed))
                 primal = max(primal, distance / (1 + norm(pair.proxed)))
                 gap = max(gap, 0.1 * distance * norm(pair.normal) / (1 + abs(value)))
-            settled = settled + 1 if near else 0
-            dual += sum(fixed.doubt for fixed in self.sets) / (self._step * (1 + norm(pair.normal)))
             watch.report(value, Residuals(primal, dual, gap))
-            if max(primal, dual, gap) <= watch.tol:
+            if max(watch.residuals) <= watch.tol:
                 return cp.OPTIMAL
             if primal < 1e-9 and size > 1e12 and value < start - 1e9 * (1 + abs(start)):
-                advice = (
-                    f"The objective passed {abs(value):.1e} in size at fixed points, and was still improving."
-                )
+                advice = f"The objective passed {abs(value):.1e} at fixed points, and was still improving."
                 raise Unresolved(cp.UNBOUNDED_INACCURATE, advice)
-            if watch.spent or settled > 300:
-                # The iteration has come to rest, but the box's precision leaves the evidence short.
-                return cp.OPTIMAL_INACCURATE if settled and max(primal, dual, gap) <= 1e-4 else cp.USER_LIMIT
-        raise AssertionError("the iteration has no end")
+            if last or watch.stopped:
+                close = max(primal, gap) <= _ROUGH and dual <= 10 * _ROUGH
+                return cp.OPTIMAL_INACCURATE if close and not watch.stopped_by_user else cp.USER_LIMIT

@@ -27,7 +27,7 @@ from .splitting import CUTS, CutSplitting
 from .stacking import Stacked
 from .watch import Watch, black_boxes, boxes_watched, dual_values, fixed_points_in
 
-_STAGE_TOL = 1e-11
+_STAGE_TOL = 1e-13
 
 
 @dataclass
@@ -139,14 +139,10 @@ class StagedPlan(Plan):
         ):
             return earlier
 
-        def tick() -> None:
-            if watch.seconds_left == 0:
-                raise Unresolved(cp.USER_LIMIT, "The time limit came first, in an earlier stage.")
-
         resolution = Resolution()
         last: FormPlan | CutSplitting | Unresolved
         try:
-            resolver = Resolver(lambda stage: self._solve_stage(stage, watch), tick, self._probe)
+            resolver = Resolver(lambda stage: self._solve_stage(stage, watch), watch.tick, self._probe)
             resolution = resolver.resolve(self.problem.constraints)
             last = self._last_stage(resolution)
         except Unresolved as failure:
@@ -169,7 +165,7 @@ class StagedPlan(Plan):
             except ModelError:
                 pass
             else:
-                if max(solve_closely(plan, _STAGE_TOL, 3000, expired).residuals) <= _STAGE_TOL:
+                if max(solve_closely(plan, _STAGE_TOL, 3000, expired).residuals) <= 1e-11:
                     return cp.OPTIMAL
         return solve_closely(FormPlan(stage, None, None, self._backend), _STAGE_TOL, None, expired).status
 
@@ -186,8 +182,8 @@ class StagedPlan(Plan):
             given = [f"{key}={value!r}" for key, value in self._choices.items() if value is not None]
             fitting = StagedPlan(self.problem, None, None, None, {}).applicable
             raise ModelError(
-                f"{', '.join(given)} does not fit this model: {resolution.opaque[0].operator} stays a black box. "
-                f"These algorithms do: {', '.join(fitting)}."
+                f"{', '.join(given)} does not fit this model: {resolution.opaque[0].operator} stays a "
+                f"black box. These algorithms do: {', '.join(fitting)}."
             )
         cost = -objective.expr if isinstance(objective, cp.Maximize) else objective.expr
         return CutSplitting(cost, constraints, resolution.opaque)

@@ -17,6 +17,7 @@ from ..operators.base import BlackBox, Operator
 from ..operators.constraints import Argmin, FixedPoint
 from ..plan import Settings
 from ..result import Result, named_values
+from .resolve import Unresolved
 
 
 class Watch:
@@ -44,6 +45,15 @@ class Watch:
     @property
     def spent(self) -> bool:
         return bool(self.stopped) or self.iterations >= self.limit or self.seconds_left == 0
+
+    @property
+    def stopped_by_user(self) -> bool:
+        return bool(self.stopped) or self.iterations == self.settings.max_iter or self.seconds_left == 0
+
+    def tick(self) -> None:
+        """For work that comes before the first iterate."""
+        if self.seconds_left == 0:
+            raise Unresolved(cp.USER_LIMIT, "The time limit came first, before the last stage began.")
 
     def report(self, cost: float, residuals: Residuals) -> None:
         sense = -1.0 if isinstance(self.problem.objective, cp.Maximize) else 1.0
