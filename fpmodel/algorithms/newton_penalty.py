@@ -126,7 +126,11 @@ class Penalty:
         if abs(slope) < 1e-3:
             return 1.0, reached
         if not self.others:
-            t = self._exact_step(move, change, descent, bend)
+            # Multipliers are monotone along the line, so one that ends where it began never changes.
+            changing = reached != y if slope > 0.0 and y.size > 1000 else None
+            if slope > -0.3 and changing is None and y.size > 1000:
+                return 1.0, reached
+            t = self._exact_step(move, change, descent, bend, changing)
             return t, self.multipliers(move + t * change)
 
         t, low, high, best = 1.0, (0.0, -1.0), (np.inf, np.inf), y
@@ -151,7 +155,9 @@ class Penalty:
         y *= self._gain
         return y
 
-    def _exact_step(self, move: Array, change: Array, descent: float, bend: float) -> float:
+    def _exact_step(
+        self, move: Array, change: Array, descent: float, bend: float, changing: Array | None
+    ) -> float:
         """With ramps alone the slope is piecewise linear, so its root lies between two sorted kinks."""
         rows = self._stretch_rows
         if self._stretches is None:
@@ -162,6 +168,10 @@ class Penalty:
             )
             self._stretches = starts, np.concatenate([top[above], self._left[below]]), self._gain[rows]
         starts, ends, gains = self._stretches
+        farthest = _FARTHEST
+        if changing is not None:
+            some = np.flatnonzero(changing[rows])
+            rows, starts, ends, gains, farthest = rows[some], starts[some], ends[some], gains[some], 1.0
         position, speed = move[rows], change[rows]
         with np.errstate(all="ignore"):
             one, other = (starts - position) / speed, (ends - position) / speed
@@ -169,8 +179,8 @@ class Penalty:
         bends = gains * speed * speed
         ahead = leave > 0.0
         entering, leaving = (
-            np.flatnonzero((enter > 0.0) & (enter < _FARTHEST)),
-            np.flatnonzero(ahead & (leave < _FARTHEST)),
+            np.flatnonzero((enter > 0.0) & (enter < farthest)),
+            np.flatnonzero(ahead & (leave < farthest)),
         )
         times = np.concatenate([[0.0], enter[entering], leave[leaving]])
         jumps = np.concatenate([[bends @ (ahead & (enter <= 0.0))], bends[entering], -bends[leaving]])

@@ -1,16 +1,15 @@
 """A Form as the Newton method works on it: as it stands, or through its dual."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..arrays import Array, Index, as_slice, joined
 from ..form import Form, Term
 from ..functions.base import Function
 from ..functions.cones import PowerCone
 from ..functions.exponential import Entropy, NegLog
+from ..functions.norms import Norm2
 from ..functions.piecewise import Square, TwoSlope
 from ..functions.sets import Box, Zero
 from ..functions.singular import OfSingularValues
@@ -30,10 +29,6 @@ class Triple(NamedTuple):
     x: Array
     u: Array
     y: Array
-
-
-def _whole(size: int) -> Gather:
-    return Gather(slice(0, size), 1.0, size)
 
 
 class PrimalSide:
@@ -71,20 +66,30 @@ class PrimalSide:
         return Triple(x, point.u[:rows], point.y[:rows])
 
 
-def own_terms(form: Form) -> list[int] | None:
-    """The terms that belong with the variables in the dual, or None if the Form has no dual side.
+def dual_split(form: Form) -> list[int] | None:
+    """The terms that go with the variables on the dual side; None where the primal side is the better.
 
-    Each acts on variables of its own, and has a prox that takes their curvature and bounds along.
+    Each of them acts on variables of its own, with a prox that takes their curvature and bounds along.
     """
     unsuited = PowerCone | OfEigenvalues | OfSingularValues
     if form.quadratic is not None or any(isinstance(term.function, unsuited) for term in form.terms):
         return None
-    free, own = np.ones(form.size, dtype=bool), []
+    free, own, shared = np.ones(form.size, dtype=bool), [], []
     for number, term in enumerate(form.terms):
         if isinstance(term.map, Gather) and free[term.map.index].all() and _folds(form, term, term.map):
             free[term.map.index] = False
             own.append(number)
-    return own if len(own) < len(form.terms) else None
+        else:
+            shared.append(term)
+    rows = sum(term.function.size for term in shared)
+    if not rows or sum(term.map.entries for term in shared) > 5e7:
+        return None
+    # A norm that zeroes most variables leaves few rows in the dual's systems, however tall the data.
+    sparse = sum(
+        form.terms[k].function.size for k in own if isinstance(form.terms[k].function, TwoSlope | Norm2)
+    )
+    selects = sparse > max(0.9 * form.size, 100) and all(term.function.differentiable for term in shared)
+    return own if 1.5 * rows < form.size or selects else None
 
 
 def _folds(form: Form, term: Term, selection: Gather) -> bool:
@@ -101,9 +106,9 @@ def _folds(form: Form, term: Term, selection: Gather) -> bool:
 class DualSide:
     """Minimise g*(−Aᵀy − linear) + h*(y) − ⟨offset, y⟩, where g is all that acts on x directly.
 
-    A holds the other terms' maps. The multipliers are x and u, so a Newton system has a row only for each
-    variable that is off its bounds and kinks. Li, Sun and Toh, "A highly efficient semismooth Newton
-    augmented Lagrangian method for solving Lasso problems".
+    A holds the other terms' maps. The unknown is −y, which spares a negated copy of A. The multipliers are
+    x and u, so a Newton system has a row only for each variable that is off its bounds and kinks. Li, Sun
+    and Toh, "A highly efficient semismooth Newton augmented Lagrangian method for solving Lasso problems".
     """
 
     inverted = True
@@ -118,7 +123,6 @@ class DualSide:
         terms = []
 
         def add_variables(function: Function, columns: Index, piece: Piece) -> None:
-            # With the dual's unknown negated, A needs no negated copy.
             terms.append(Term(function, _transposed_part(matrix, columns), -form.linear[columns]))
             self.pieces.append((function.size, piece))
             self.columns.append(columns)
@@ -134,7 +138,7 @@ class DualSide:
             add_variables(function, columns, piece)
         if plain.any():
             columns = as_slice(np.flatnonzero(plain))
-            add_variables(Zero(np.count_nonzero(plain), 1), columns, self._variable_ramp(columns))
+            add_variables(Zero(int(plain.sum()), 1), columns, self._variable_ramp(columns))
         top = 0
         for function in (form.terms[number].function for number in self.shared):
             rows = slice(top, top + function.size)

@@ -1,12 +1,24 @@
 """One proximal augmented Lagrangian, minimised by semismooth Newton steps with a line search."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..arrays import Array, norm
+from ..arrays import norm
 from .base import Scaling
 from .newton_penalty import Penalty
 from .newton_sides import Triple
 from .newton_system import NewtonSystem
+
+
+class Standing(NamedTuple):
+    """Norms in the scaled metric."""
+
+    x_size: float
+    y_size: float
+    x_move: float  # from the centre
+    y_move: float
+    gradient: float
 
 
 class Subproblem:
@@ -20,64 +32,59 @@ class Subproblem:
         system: NewtonSystem,
         penalty: Penalty,
         metric: Scaling,
-        x: Array,
-        y: Array,
+        centre: Triple,
         sigma: float,
         rho: float,
     ) -> None:
+        """The centre's y should be a subgradient at its u."""
         form = system.form
-        self.system, self.penalty, self.metric = system, penalty, metric
-        self.centre, self.centre_y, self.sigma, self.rho = x, y, sigma, rho
+        self.system, self.penalty, self.metric, self.centre = system, penalty, metric, centre
+        self.sigma, self.rho = sigma, rho
         self.diagonal = form.curvature + rho / metric.columns**2
-        penalty.centre(system.apply(x) + system.offset, y, sigma * metric.rows**2)
-        self.shift, self.move = np.zeros(x.size), np.zeros(y.size)
+        self.image = system.apply(centre.x) + system.offset
+        penalty.centre(self.image, centre.y, sigma * metric.rows**2)
+        self.x, self.shift, self.move = centre.x, np.zeros(centre.x.size), np.zeros(centre.y.size)
         self.y = penalty.multipliers(self.move)
-        self.own_gradient = form.linear + system.quadratic(x, form.curvature)
+        self.own_gradient = form.linear + system.quadratic(centre.x, form.curvature)
         self.gradient = self.own_gradient + system.adjoint(self.y)
-        self.steps, self.idle, self.least_error = 0, 0, np.inf
-        self.probe = None
-        self.image = system.apply(x) + system.offset
+        self.steps, self.idle_steps, self._least_gradient = 0, 0, np.inf
 
-    def step(self, O) -> None:
+    def step(self, predict: bool) -> Standing:
+        """With `predict`, linearise at the centre's u and y, which a higher σ makes the start overshoot."""
         system, penalty, (columns, rows) = self.system, self.penalty, self.metric
-        if self.probe is None:
-            curvature, gradient = penalty.curvature(self.move, self.y), self.gradient
-            model = self.y
+        if predict:
+            probe = self.centre.u - self.image
+            there = penalty.multipliers(probe)
+            curvature = penalty.curvature(probe, there)
+            gradient = self.own_gradient + system.adjoint(there + curvature.apply(self.move - probe))
         else:
-            there = penalty.multipliers(self.probe)
-            curvature = penalty.curvature(self.probe, there)
-            model = there + curvature.apply(self.move - self.probe)
-            gradient = self.own_gradient + system.adjoint(model)
-        probed, self.probe = self.probe is not None, None
-        direction, change, bent = system.direction(-gradient, self.diagonal, curvature, O["cg"])
-        old = self.y
-        descent, length = -float(self.gradient @ direction), 0.0
-        if descent > 0.0:
-            length, self.y = penalty.search(self.move, self.y, change, descent, float(direction @ bent))
-            self.shift, self.move = self.shift + length * direction, self.move + length * change
-            self.own_gradient = self.own_gradient + length * bent
+            curvature, gradient = penalty.curvature(self.move, self.y), self.gradient
+        direction = system.direction(-gradient, self.diagonal, curvature)
+        descent, length = -float(self.gradient @ direction.x), 0.0
+        bend = float(direction.x @ direction.bent)
+        if descent > 0.0 and bend > 0.0:
+            length, self.y = penalty.search(self.move, self.y, direction.image, descent, bend)
+            self.shift += length * direction.x
+            self.move += length * direction.image
+            self.own_gradient += length * direction.bent
             self.gradient = self.own_gradient + system.adjoint(self.y)
+            self.x = self.centre.x + self.shift
         self.steps += 1
-        self.x = self.centre + self.shift
-        self.x_size = norm(self.x / columns) + 1e-150
-        self.y_size = max(norm(self.y / rows), norm(self.own_gradient * columns)) + 1e-150
-        x_move, y_move = norm(self.shift / columns), norm((self.y - self.centre_y) / rows)
-        # What would remain of the primal and dual residuals if this subproblem were solved exactly.
-        self.primal = y_move / self.sigma / self.x_size
-        self.dual = x_move * self.rho / self.y_size
-        self.error = norm(self.gradient * columns) / self.y_size
-        self.length = length
+
+        now = Standing(
+            norm(self.x / columns),
+            max(norm(self.y / rows), norm(self.own_gradient * columns)),
+            norm(self.shift / columns),
+            norm((self.y - self.centre.y) / rows),
+            norm(self.gradient * columns),
+        )
         # A step that gains nothing beside the distance already gone is rounding at work.
-        futile = (
-            length * descent <= O["fut"] * (self.rho * x_move**2 + y_move**2 / self.sigma)
-            or length * descent < 1e-30 * self.x_size * self.y_size
-        )
-        self.idle = (
-            self.idle + 1
-            if futile and not (probed and self.steps == 1) and not self.error < 0.5 * self.least_error
-            else 0
-        )
-        self.least_error = min(self.least_error, self.error)
+        gone = self.rho * now.x_move * now.x_move + now.y_move * now.y_move / self.sigma
+        futile = length * descent <= max(1e-12 * gone, 1e-30 * now.x_size * now.y_size)
+        idle = futile and not predict and now.gradient >= 0.5 * self._least_gradient
+        self.idle_steps = self.idle_steps + 1 if idle else 0
+        self._least_gradient = min(self._least_gradient, now.gradient)
+        return now
 
     def point(self) -> Triple:
         return Triple(self.x, self.penalty.arguments(self.move, self.y), self.y)
