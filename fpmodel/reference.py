@@ -123,6 +123,7 @@ def _all_constraints(problem: Any) -> list[Any]:
 
 def _references(problem: Any) -> Iterator[tuple[str, Any]]:
     for solver, options in REFERENCES:
+        set_values(problem, None)  # some of cvxpy's graph forms trip over values that are present
         reference = cp.Problem(problem.objective, problem.constraints)
         try:
             reference.solve(solver=solver, ignore_dpp=True, **options)

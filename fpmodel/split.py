@@ -27,13 +27,17 @@ class Split:
         return [self.form.terms[place] for place in places]
 
     @cached_property
-    def free(self) -> Array:
-        """The variables that no bound or direct term touches."""
-        free = np.isinf(self.form.lower) & np.isinf(self.form.upper)
+    def in_direct_term(self) -> Array:
+        marked = np.zeros(self.form.size, dtype=bool)
         for term in self.terms(self.direct):
             assert isinstance(term.map, Gather)
-            free[term.map.index] = False
-        return free
+            marked[term.map.index] = True
+        return marked
+
+    @cached_property
+    def free(self) -> Array:
+        """The variables that no bound or direct term touches."""
+        return np.isinf(self.form.lower) & np.isinf(self.form.upper) & ~self.in_direct_term
 
 
 def split_form(form: Form, gradients: str) -> Split:

@@ -9,12 +9,16 @@ from ..arrays import Array, norm
 from ..form import Form, Term
 from ..functions.norms import Norm2
 from ..functions.piecewise import TwoSlope
-from ..linear.maps import gather
+from ..linear.base import same
+from ..linear.maps import Dense, gather
 from ..split import Split
 from .base import Candidate, Start
+from .column_store import ColumnStore
 from .forward_backward import ForwardBackward
 
 FIRST_SIZE = 100
+# A variable nearly wants to move if it would under a gradient this many times as large.
+NEAR = 1.15
 
 
 def suits_working_sets(split: Split) -> bool:
@@ -34,10 +38,9 @@ def suits_working_sets(split: Split) -> bool:
 def _may_rest(split: Split) -> Array:
     """Variables that a kink or a bound can hold at exactly zero."""
     form = split.form
-    resting = (form.lower == 0) | (form.upper == 0)
-    for term in split.terms(split.direct):
-        resting |= term.map.column_squares(np.ones(term.function.size)) > 0
-    return resting & (form.lower <= 0) & (form.upper >= 0)
+    return (
+        (split.in_direct_term | (form.lower == 0) | (form.upper == 0)) & (form.lower <= 0) & (form.upper >= 0)
+    )
 
 
 class WorkingSets(ForwardBackward):
@@ -48,37 +51,53 @@ class WorkingSets(ForwardBackward):
         return ~_may_rest(self.split)
 
     def iterate(self, start: Start, tol: float, limit: int, taken: int = 0) -> Iterator[Candidate]:
-        form, x = self.split.form, start.x
-        images = self.f.images(x) if x.any() else [term.offset for term in self.f.terms]
-        steps, scale, roots = taken, None, np.sqrt(self.metric)
+        form, x, warm = self.split.form, start.x, start.y is not None
+        if "store" not in self.memory:
+            self.memory["store"] = ColumnStore(self.f.terms, form.size)
+        store, steps, roots = self.memory["store"], taken, np.sqrt(self.metric)
+        images, gradient = self._recalled(x)
         while True:
+            self.memory["last"] = x, images, gradient, self._data()
             self.set_length(self.memory.get("length", 1.0))
-            gradient = self.f.pulled(images, self.f.slopes(images))
             u, y = np.zeros(form.offset.size), np.zeros(form.offset.size)
             urge = (self.g.prox(x - self.steps * gradient, (u, y)) - x) / (self.length * roots)
-            steps += 1
-            if steps > taken + 1 or start.y is not None or steps >= limit or not urge.any():
+            steps, violation, enough = steps + 1, norm(urge), tol * norm(gradient * roots)
+            if steps > taken + 1 or steps >= limit or not violation > 10 * enough:
                 yield self._judged(steps, x, images, gradient, u, y)
-            violation, scale = norm(urge), scale or norm(gradient * roots)
             if not 0 < violation < np.inf:
                 return
-            chosen = self._chosen(x, urge)
-            if chosen.size > 0.6 * form.size:
+            wanted = self._wanted(x, urge, self.g.prox(x - NEAR * self.steps * gradient) if warm else None)
+            if wanted.size > 0.6 * form.size:
                 yield from super().iterate(Start(x, None), tol, limit, steps)
                 return
-            outside = np.ones(form.size, dtype=bool)
-            outside[chosen] = False
+            del self.memory["store"]  # an interrupt could leave it half updated
+            store.cover(self.f.terms, wanted)
+            inner = self._inner(store)
+            self.memory["store"] = store
             # While variables still queue outside, the inner answer is provisional.
-            queued = norm(urge[outside])
-            goal = min(0.3 * violation, max(0.1 * queued, 0.01 * violation, 0.1 * tol * scale))
-            inner = ForwardBackward(self._restricted(chosen), self.memory, metric=self.metric[chosen])
-            most = steps + max(10, min(int(0.25 / inner.step_cost), 1000))
-            for _, part, inner_images, size in inner.descend(x[chosen]):
-                steps, images = steps + 1, inner_images
-                if not size > goal or steps >= most or steps == limit - 1:
-                    x = np.zeros(form.size)
-                    x[chosen] = part
-                    break
+            goal = max(0.1 * norm(urge[~store.held]), 0.2 * enough, 0.0 if warm else 0.005 * violation)
+            goal, most = min(goal, 0.2 * violation), steps + max(10, min(int(0.25 / inner.step_cost), 1000))
+            descent, size = inner.descend(x[store.members]), np.inf
+            while size > goal and steps < most and (steps != limit - 1 or size == np.inf):
+                (_, part, _, size), steps = next(descent), steps + 1
+            x = np.zeros(form.size)
+            x[store.members] = part
+            images = [
+                narrow.apply(part) + term.offset
+                for narrow, term in zip(store.maps, self.f.terms, strict=True)
+            ]
+            gradient = self.f.pulled(images, self.f.slopes(images))
+
+    def _data(self) -> list[list[Array]]:
+        return [[term.offset, *term.function.arrays().values()] for term in self.f.terms]
+
+    def _recalled(self, x: Array) -> tuple[list[Array], Array]:
+        """The images and gradient at x. Along a path of weights, the last solve has just computed them."""
+        last = self.memory.get("last")
+        if last and np.array_equal(x, last[0]) and same(self._data(), last[3]):
+            return last[1], last[2]
+        images = self.f.images(x) if x.any() else [term.offset for term in self.f.terms]
+        return images, self.f.pulled(images, self.f.slopes(images))
 
     def _judged(
         self, steps: int, x: Array, images: list[Array], gradient: Array, u: Array, y: Array
@@ -90,39 +109,50 @@ class WorkingSets(ForwardBackward):
             image[rows], pull = selection.apply(x), pull + selection.adjoint(y[rows])
         return Candidate(steps, x, u, y, image=image, pull=pull)
 
-    def _chosen(self, x: Array, urge: Array) -> Array:
-        """The support, and as many again of the variables that most want to join it; groups stay whole."""
-        scores = np.where(self.pinned | (x != 0), np.inf, np.abs(urge))
+    def _wanted(self, x: Array, urge: Array, eager: Array | None) -> Array:
+        """The support, and as many again of the variables that most want to join it; groups stay whole.
+
+        `eager` is nonzero also where a variable nearly wants to, and may do so before the solve is over.
+        """
+        scores = np.abs(urge) if eager is None else np.abs(eager) / np.sqrt(self.metric)
+        scores[self.pinned | (x != 0)] = np.inf
         for term, selection in self.g.direct:
             if term.function.width > 1:
                 best = term.function.groups(scores[selection.index]).max(axis=0)
                 scores[selection.index] = np.tile(best, term.function.width)
-        most = max(FIRST_SIZE, x.size // 50, 2 * np.count_nonzero(scores == np.inf))
-        wanted = np.flatnonzero(scores)
-        if wanted.size <= most:
-            return wanted
-        return np.flatnonzero(scores >= np.partition(scores[wanted], -most)[-most])
+        wanted = np.flatnonzero(scores != 0)
+        scores = scores[wanted]
+        most = max(FIRST_SIZE, x.size // 50, 2 * int(np.count_nonzero(scores == np.inf)))
+        return wanted if wanted.size <= most else wanted[scores >= np.partition(scores, -most)[-most]]
 
-    def _restricted(self, chosen: Array) -> Split:
-        form, terms = self.split.form, []
-        for term in self.f.terms:
-            narrow = term.map.restricted(chosen)
-            assert narrow is not None
-            terms.append(Term(term.function, narrow, term.offset))
+    def _inner(self, store: ColumnStore) -> ForwardBackward:
+        form, members, hessian = self.split.form, store.members, store.hessian(self.f.terms)
+        terms = [
+            Term(t.function, narrow, t.offset) for t, narrow in zip(self.f.terms, store.maps, strict=True)
+        ]
+        linear, quadratic = form.linear[members], None
+        if hessian is not None:
+            squares = terms.pop()
+            linear, quadratic = (
+                linear + squares.map.adjoint(squares.function.gradient(squares.offset)),
+                Dense(hessian),
+            )
+        smooth = list(range(len(terms)))
         places = np.full(form.size, -1)
-        places[chosen] = np.arange(chosen.size)
+        places[members] = np.arange(members.size)
         for term, selection in self.g.direct:
             index = term.function.groups(places[selection.index])
             kept = np.flatnonzero(index[0] >= 0)
             if kept.size:
+                kept = kept[np.argsort(index[0, kept])]
                 scales = term.function.groups(selection.scales)[:, kept].ravel()
-                part = gather(index[:, kept].ravel(), scales, chosen.size)
+                part = gather(index[:, kept].ravel(), scales, members.size)
                 terms.append(Term(term.function.take(kept), part, np.zeros(scales.size)))
-        vectors = form.linear[chosen], form.curvature[chosen], None, form.lower[chosen], form.upper[chosen]
-        smooth = len(self.f.terms)
-        return Split(
-            Form(*vectors, 0.0, terms), list(range(smooth, len(terms))), None, list(range(smooth)), []
+        small = Form(
+            linear, form.curvature[members], quadratic, form.lower[members], form.upper[members], 0.0, terms
         )
+        split = Split(small, list(range(len(smooth), len(terms))), None, smooth, [])
+        return ForwardBackward(split, self.memory, metric=self.metric[members])
 
     def describe(self) -> str:
         return super().describe() + "; working sets"

@@ -27,7 +27,8 @@ def explain(model: Model, chooser: Chooser) -> str:
     curved = merged.diagonal_sources and split.form.curvature.any()
     bounded = merged.bounds.sources and np.isfinite([split.form.lower, split.form.upper]).any()
     proxed = [
-        _term(model, split, place) for place in split.direct + ([] if split.budget is None else [split.budget])
+        _term(model, split, place)
+        for place in split.direct + ([] if split.budget is None else [split.budget])
     ]
     proxed += [f"{_names(merged.diagonal_sources)}: diagonal quadratic"] if curved else []
     proxed += [f"{_names(merged.bounds.sources)}: bounds"] if bounded else []

@@ -51,7 +51,7 @@ class LinearMap:
         """Of a square map."""
         return self.sparse().diagonal()
 
-    @property
+    @cached_property
     def restrictable(self) -> bool:
         return self.restricted(np.zeros(1, dtype=np.int64)) is not None
 

@@ -179,9 +179,8 @@ class Dense(LinearMap):
         return self.array.diagonal()
 
     def restricted(self, columns: Array) -> LinearMap:
-        if self.array.flags.f_contiguous:
-            return Dense(self.array.T[columns].T)
-        return Dense(self.array.take(columns, axis=1))
+        by_rows = self.array.flags.c_contiguous
+        return Dense(self.array.take(columns, axis=1) if by_rows else self.array.T[columns].T)
 
     @cached_property
     def profile(self) -> tuple[Array, Array]:
