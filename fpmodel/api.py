@@ -25,7 +25,7 @@ def compile(
     Other keywords are the parameters of the chosen algorithm and mapping.
     """
     require_problem(problem)
-    if isinstance(mapping, str) and mapping in SADDLE_MAPPINGS:
+    if mapping in tuple(SADDLE_MAPPINGS) or (mapping == "constrained-projections" and has_fixed_points(problem)):
         from .least_squares_plan import LeastSquaresPlan
 
         return LeastSquaresPlan(

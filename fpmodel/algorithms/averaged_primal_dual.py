@@ -28,6 +28,7 @@ from .operator_averages import NewtonAverage
 ENDLESS_STEP = 1e30
 # Steps that are not given are rebalanced after 8, 16, 32, … iterations, up to this many.
 LAST_REBALANCING = 8192
+FIRST_WATCHED = 64
 
 
 def convolved_variables(split: Split, affine_set: AffineSet) -> Array:
@@ -116,9 +117,9 @@ class AveragedPrimalDual(OperatorAveraged):
         if k == 0:
             self.balance = initial_balance(self.split, self.set)
         tau, sigma = term_at(self.step_sizes, k), term_at(self.dual_steps, k)
-        length = 1.01 * self.norm or 1.0
-        self.tau = tau or 1 / (self.balance * length + self.lipschitz)
-        self.sigma = sigma or 1 / (length / self.balance + self.dual_lipschitz)
+        length = 1.01 * self.norm
+        self.tau = tau or 1 / (self.balance * length + self.lipschitz or 1.0)
+        self.sigma = sigma or 1 / (length / self.balance + self.dual_lipschitz or 1.0)
         for _ in range(400 if (tau is None) != (sigma is None) else 0):
             if self._room(self.tau, self.sigma) <= 0:
                 self.tau, self.sigma = tau or 0.8 * self.tau, sigma or 0.8 * self.sigma
@@ -178,7 +179,7 @@ class AveragedPrimalDual(OperatorAveraged):
         return math.sqrt(max(squares, 0.0))
 
     def advanced(self, state: Array, newton: NewtonAverage, plain: bool) -> Array:
-        """One iteration. It leaves its proxes' arguments, and its residual's two ends, in `last`."""
+        """One iteration. It leaves its proxes' arguments in `last`."""
         self.last = step = self.apply(state)
         if plain:
             return step.image
@@ -207,16 +208,18 @@ class AveragedPrimalDual(OperatorAveraged):
         d = np.zeros(self.set.height) if start.y is None else self.copies.picked(start.y)
         state = earlier = np.concatenate([start.x * ~self.convolved, d])
         newton, plain, k, milestone, bound = NewtonAverage(), False, 0, 8, math.inf
-        balances = not (self.step_sizes or self.dual_steps)
         while True:
             if k < self.changes:
                 self.choose(k)
-            if k == milestone and balances and k <= LAST_REBALANCING:
-                self._rebalance(state - earlier, k)
-            elif k == milestone and k >= max(self.changes, 256) and self.needs_watching:
-                residual = self.residual(state, self.apply(state).image)
-                plain, bound = plain or not residual <= bound, 0.9 * residual
             if k == milestone:
+                # An epoch that gains too little is followed by a plain one, and undone if it lost ground.
+                watched = self.needs_watching and k >= max(self.changes, FIRST_WATCHED)
+                residual = self.residual(state, self.apply(state).image) if watched else 0.0
+                state = state if plain or residual <= bound else earlier
+                plain = not plain and not residual <= 0.9 * bound
+                if not (self.step_sizes or self.dual_steps) and k <= LAST_REBALANCING:
+                    self._rebalance(state - earlier, k)
+                bound = self.residual(state, self.apply(state).image) if watched else math.inf
                 earlier, milestone = state, 2 * k
             state = self.advanced(state, newton, plain)
             k += 1

@@ -4,7 +4,8 @@ With r(z) = M⁻¹(A z − b), their recursion (13) is
 
     z⁺ = prox_λg(z − λ(∇f(z) + Aᵀy)),    y⁺ = y + (r(z⁺) − α r(z)) / λ,    y₀ = α r(z₀) / λ,
 
-and y gives the dual values.
+and y gives the dual values. The step is averaged in a norm that measures y by M, which a mapping can only
+invert. So y is held as an anchor plus M⁻¹ w, and w sums the residuals A z − b.
 """
 
 import math
@@ -24,7 +25,7 @@ from .parts import Copies, Separable, Smooth
 
 
 class FejerMonotone(Restarted):
-    """The state is z, y and r(z), end to end."""
+    """The state is z, w and A z − b, end to end."""
 
     def __init__(
         self,
@@ -87,29 +88,32 @@ class FejerMonotone(Restarted):
         self._first_balance()
         self.check_cost = check_cost(self.dual_end, self.set.map.cost + self.f.cost)
         z = np.concatenate([start.x, (self.set.map.apply(start.x) + self.set.offset)[: self.set.copies]])
-        r = self.mapping.solve(self.set.residual(z))
-        y = self.alpha * r / self.step_size if start.y is None else self.rows.picked(start.y)
-        self.restart = np.concatenate([z, y, r])
+        residual, self.anchor_y = self.set.residual(z), np.zeros(self.set.height)
+        w = self.alpha * residual / self.step_size
+        if start.y is not None:
+            self.anchor_y, w = self.rows.picked(start.y), np.zeros(self.set.height)
+        self.restart = np.concatenate([z, w, residual])
         return self.restart.copy()
 
-    def gradient_point(self, z: Array, r: Array) -> Array:
+    def gradient_point(self, z: Array, residual: Array) -> Array:
         return z
 
     def step(self, state: Array) -> Array:
-        z, y, r = state[: self.size], state[self.size : self.dual_end], state[self.dual_end :]
-        width, force = self.set.width, self.set.adjoint(y)
+        z, w, residual = state[: self.size], state[self.size : self.dual_end], state[self.dual_end :]
+        self.y = self.anchor_y + self.mapping.solve(w)
+        width, force = self.set.width, self.set.adjoint(self.y)
         if self.f:
-            force[:width] += self.f.gradient(self.gradient_point(z, r)[:width])
+            force[:width] += self.f.gradient(self.gradient_point(z, residual)[:width])
         self.half = z - self.steps * force
         z = np.concatenate([self.g.prox(self.half[:width]), self.copies.prox(self.half[width:])])
-        new_r = self.mapping.solve(self.set.residual(z))
-        return np.concatenate([z, y + (new_r - self.alpha * r) * (self.gain / self.step_size), new_r])
+        new = self.set.residual(z)
+        return np.concatenate([z, w + (new - self.alpha * residual) * (self.gain / self.step_size), new])
 
     def candidate(self, steps: int, state: Array, image: Array) -> Candidate:
         width, rows = self.set.width, self.split.form.offset.size
         u, y = np.zeros(rows), np.zeros(rows)
         x = self.g.prox(self.half[:width], (u, y))
-        self.rows.record(np.zeros(self.set.height), state[self.size : self.dual_end], u, y)
+        self.rows.record(np.zeros(self.set.height), self.y, u, y)
         copies = image[width : self.size]
         self.copies.record(copies, (self.half[width:] - copies) / self.steps[width:], u, y)
         self.f.record(self.f.images(x), u, y)
@@ -117,9 +121,8 @@ class FejerMonotone(Restarted):
 
     def _moves(self, first: Array, second: Array) -> tuple[float, float]:
         change, scales = first - second, np.sqrt(self.set.steps)
-        return norm(change[: self.size] / scales), norm(
-            scales * self.set.adjoint(change[self.size : self.dual_end])
-        )
+        w = change[self.size : self.dual_end]
+        return norm(change[: self.size] / scales), math.sqrt(max(w @ self.mapping.solve(w), 0.0))
 
     def distance(self, first: Array, second: Array) -> float:
         primal, dual = self._moves(first, second)
@@ -127,6 +130,8 @@ class FejerMonotone(Restarted):
 
     def rebalanced(self, image: Array) -> Array:
         self.set_balance(self.moved_balance(*self._moves(image, self.restart)))
+        self.anchor_y = self.anchor_y + self.mapping.solve(image[self.size : self.dual_end])
+        image[self.size : self.dual_end] = 0.0
         self.restart = image.copy()
         return image
 

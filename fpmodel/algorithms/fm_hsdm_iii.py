@@ -27,5 +27,5 @@ class FejerMonotoneThird(FejerMonotone):
     def step_rule(self) -> str:
         return "2(1 − α)²/L"
 
-    def gradient_point(self, z: Array, r: Array) -> Array:
-        return z - self.alpha * self.set.steps * self.set.adjoint(r)
+    def gradient_point(self, z: Array, residual: Array) -> Array:
+        return z - self.alpha * self.set.steps * self.set.adjoint(self.mapping.solve(residual))

@@ -1,12 +1,12 @@
 """The operators Λ in z⁺ = z + Λ(R z − z), after Simões, "Algorithms based on operator-averaged operators"."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse.linalg
 
-from ..arrays import Array, joined
+from ..arrays import Array, joined, norm
 from ..linear.explicit import explicit, explicit_square
 from ..linear.kkt import KKT
 from .derivatives import Derivative
@@ -62,9 +62,6 @@ class NewtonAverage:
     def __init__(self) -> None:
         self.damping, self.pause, self.waiting = 1e-10, 0, 0
 
-    def _lengths(self) -> Iterator[float]:
-        return (0.5**halvings for halvings in range(12))
-
     def step(
         self,
         point: Array,
@@ -79,7 +76,10 @@ class NewtonAverage:
             return None
         along, kept = derivative(), 1 - self.damping
         beyond = point + _krylov_solution(lambda v: v - kept * along(v), image - point, scales) - image
-        for length in self._lengths():
+        # Where R is flat the Newton step has no bound, and a far point may pass a test on the residual.
+        reach = norm(image / scales) + norm(point / scales)
+        beyond *= min(1.0, reach / (norm(beyond / scales) or 1.0))
+        for length in (0.5**halvings for halvings in range(12)):
             if passes(trial := image + length * beyond):
                 factor = 0.1 if length == 1 else 1.0 if length >= 0.25 else 0.5 / length
                 self.damping, self.pause = min(max(self.damping * factor, 1e-10), 0.1), 0
