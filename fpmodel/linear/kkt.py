@@ -48,9 +48,15 @@ class KKT:
             self._leaves = leaves if leaves.count else None
             route = cheapest_route(A, P, method)
         self.method = route.method
-        self._core = _system_solver(route, A, P)
+        self._core = core = _system_solver(route, A, P)
+        normal = core.normal if isinstance(core, NormalEquations) else None
+        self._gram = normal.gram if isinstance(normal, DenseNormal) else None
+        self.can_be_rough = self._gram is not None and self._gram.is_large
 
-    def factor(self, a: Array, b: Array) -> None:
+    def factor(self, a: Array, b: Array, rough: bool = False) -> None:
+        """If `can_be_rough`, a rough factorisation takes about half as long, with errors of 1e-7."""
+        if self._gram is not None:
+            self._gram.rough = rough and self.can_be_rough
         if self._diagonal is not None:
             a = a + self._diagonal
         if self._leaves is not None:

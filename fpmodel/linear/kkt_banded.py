@@ -14,6 +14,15 @@ from .matrix import Matrix
 # Rows with more entries than this, on average, are multiplied as dense panels.
 PANEL_LENGTH = 12
 
+Panel = tuple[Array, int, Array]
+
+
+def _panels_of(panels: list[Panel], chosen: Array) -> list[Panel]:
+    if chosen.all():
+        return panels
+    parts = ((rows, left, panel, chosen[rows]) for rows, left, panel in panels)
+    return [(rows[some], left, panel[some]) for rows, left, panel, some in parts if some.any()]
+
 
 def row_extents(vectors: sp.csr_array, indices: Array) -> tuple[Array, Array, Array]:
     """The rows that have entries, and the least and greatest of `indices` in each."""
@@ -39,6 +48,7 @@ class BandedNormal:
         self.width = int((last - first).max(initial=0)) + 1
         self.constant = None if P is None else self._band_of(sp.coo_array(P))
         self.table, self.panels = None, []
+        self.first_weights: Array | None = None
         if sparse.nnz <= PANEL_LENGTH * rows.size:
             high, low, products, starts = entry_pairs(sparse)
             shape = (size * self.width, sparse.shape[0])
@@ -56,7 +66,7 @@ class BandedNormal:
 
     def _cut_panels(
         self, sparse: sp.csr_array, rows: Array, first: Array, last: Array
-    ) -> list[tuple[Array, int, Array]]:
+    ) -> list[Panel]:
         """Rows that start near one another, as (rows, first column, dense entries)."""
         group = first // max(self.width // 2, 16)
         order = np.argsort(group, kind="stable")
@@ -76,22 +86,40 @@ class BandedNormal:
             for start, count, left, piece in zip(starts, counts, lefts.tolist(), pieces, strict=True)
         ]
 
+    def _add_panels(self, band: Array, panels: list[Panel], weights: Array) -> None:
+        widest = max((panel.shape[1] for _, _, panel in panels), default=0)
+        # Skewed, the rows of a zero-padded Gram matrix start at its diagonal.
+        padded = np.zeros((widest, widest + self.width))
+        skewed = as_strided(padded, (widest, self.width), (padded.strides[0] + 8, 8))
+        roots, filled = np.sqrt(weights)[:, None], 0
+        for rows, left, panel in panels:
+            span, scaled = panel.shape[1], panel * roots[rows]
+            if span < filled:
+                padded[:span, span:filled] = 0
+            np.matmul(scaled.T, scaled, out=padded[:span, :span])
+            band[left : left + span] += skewed[:span]
+            filled = max(filled, span)
+
+    def _settled_band(self, weights: Array) -> Array:
+        """The part of the rows whose weights have never changed. The others are in `moving_panels`."""
+        if self.first_weights is None:
+            self.first_weights, self.moving = weights, np.zeros(weights.size, dtype=bool)
+        elif not ((weights != self.first_weights) & ~self.moving).any():
+            return self.settled
+        self.moving |= weights != self.first_weights
+        if self.moving.mean() > 0.5:
+            self.moving[:] = True
+        self.settled: Array = np.zeros((self.size, self.width))
+        self._add_panels(self.settled, _panels_of(self.panels, ~self.moving), weights)
+        self.moving_panels = _panels_of(self.panels, self.moving)
+        return self.settled
+
     def assemble(self, diagonal: Array, weights: Array) -> Array:
         if self.table is not None:
             band = (self.table @ weights).reshape(self.size, self.width)
         else:
-            band = np.zeros((self.size, self.width))
-            widest = max(panel.shape[1] for _, _, panel in self.panels)
-            # Skewed, the rows of a zero-padded Gram matrix start at its diagonal.
-            padded = np.zeros((widest, widest + self.width))
-            skewed = as_strided(padded, (widest, self.width), (padded.strides[0] + 8, 8))
-            roots, filled = np.sqrt(weights)[:, None], 0
-            for rows, left, panel in self.panels:
-                span, scaled = panel.shape[1], panel * roots[rows]
-                padded[:span, span:filled] = 0
-                np.matmul(scaled.T, scaled, out=padded[:span, :span])
-                band[left : left + span] += skewed[:span]
-                filled = max(filled, span)
+            band = self._settled_band(weights).copy()
+            self._add_panels(band, self.moving_panels, weights)
         if self.constant is not None:
             band += self.constant
         band[:, 0] += diagonal if self.places is None else diagonal[self.order]

@@ -67,7 +67,7 @@ def entry_pairs(vectors: sp.csr_array) -> tuple[Array, Array, Array, Array]:
 def weighted_gram(block: Array, weights: Array) -> Array:
     """blockᵀ diag(weights) block, scaled in pieces that stay in the cache."""
     count, size = block.shape
-    roots = np.sqrt(weights)[:, None]
+    roots = np.sqrt(weights).astype(block.dtype, copy=False)[:, None]
     height = max(2 * size, 100_000 // size, 1)
     buffer = np.empty_like(block[:height])
     total = None
@@ -78,11 +78,35 @@ def weighted_gram(block: Array, weights: Array) -> Array:
     return np.zeros((size, size)) if total is None else total
 
 
+class BlockGram:
+    """A dense block's weighted Gram matrix, kept while the weights stay the same."""
+
+    def __init__(self, block: Array) -> None:
+        self.block, self.rough = block, False
+        self.is_large = block.size * block.shape[1] > 2e7
+        self.weights: Array | None = None
+        self.single: Array | None = None
+        self.exact = False
+
+    def __call__(self, weights: Array) -> Array:
+        if self.weights is not None and np.array_equal(weights, self.weights) and (self.exact or self.rough):
+            return self.gram
+        self.weights, self.exact = weights, not self.rough
+        if self.rough:
+            self.single = self.block.astype(np.float32) if self.single is None else self.single
+            # Products that underflow are very slow, and too small to matter.
+            top = weights.max()
+            self.gram: Array = top * weighted_gram(self.single, np.maximum(weights / top, 1e-20))
+        else:
+            self.single, self.gram = None, weighted_gram(self.block, weights)
+        return self.gram
+
+
 class DenseNormal:
     """Cholesky factor of P + diag(d) + Vᵀ diag(w) V. Only the lower triangle is assembled."""
 
     def __init__(self, vectors: Matrix, P: Any) -> None:
-        self.vectors = vectors
+        self.vectors, self.gram = vectors, BlockGram(vectors.block)
         self.size = size = vectors.shape[1]
         self.constant = P.toarray() if sp.issparse(P) else P
         light = sp.csr_array(vectors.sparse)
@@ -119,7 +143,7 @@ class DenseNormal:
         block, columns = self.vectors.block, self.vectors.columns
         run = as_slice(columns)
         crossing: Any = (run, run) if isinstance(run, slice) else np.ix_(columns, columns)
-        normal[crossing] += weighted_gram(block, weights)
+        normal[crossing] += self.gram(weights)
         if self.beside.nnz:
             if self.beside.nnz > HEAVY_SHARE * self.beside.shape[0] * self.beside.shape[1]:
                 mixed = (self.beside.toarray() * weights) @ block

@@ -124,7 +124,10 @@ class Bordered:
 
         self.upper.data = values
         if self.solver is None:
-            self.solver = qdldl.Solver(self.upper, upper=True)
+            try:
+                self.solver = qdldl.Solver(self.upper, upper=True)
+            except RuntimeError as failure:
+                raise np.linalg.LinAlgError("a pivot cancelled to zero") from failure
         else:
             self.solver.update(self.upper, upper=True)
 

@@ -87,12 +87,16 @@ class Expansion:
         curvature[:n] = form.curvature
         P = explicit_square(form.quadratic)
         h = constants + self.selection @ np.concatenate([form.offset, np.zeros(q.size)])
+        self.constant = form.constant + float(self.cost[:arguments] @ form.offset)
         if self.fixed.size:
+            self.constant += float((q[:n] + 0.5 * form.curvature * self.origin) @ self.origin)
             h += G.apply(np.concatenate([self.origin, np.zeros(q.size - n)]))
             loose = np.ones(q.size)
             loose[self.fixed] = 0.0
             if P is not None:
-                q[:n] += P @ self.origin
+                pull = P @ self.origin
+                q[:n] += pull
+                self.constant += 0.5 * float(pull @ self.origin)
                 P = scaled_square(P, loose[:n])
             q *= loose
             curvature[self.fixed] = 1.0

@@ -1,6 +1,6 @@
 """Solves a step's linear system to the accuracy that the step needs."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,17 +10,35 @@ from .conic import Conic
 from .system import BlockSystem, DiagonalSystem, is_polyhedral
 from .tune import T
 
+_FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 1e-8, 1e-15, 1e-5
+_REFINEMENTS = 4
+_MOST_ROOTED_SECONDS = 0.5
+
+
+class Refined(NamedTuple):
+    e: Array
+    dz: Array
+    miss: float  # the weighted residual
+    solves: int
+
 
 class StepEquations:
-    """P e + Gᵀ dz = r and G e − (H + softness) dz = s, where e = −dx."""
+    """P e + Gᵀ dz = r and G e − (H + softness) dz = s, where e = −dx.
 
-    def __init__(self, conic: Conic, method: str | None = None) -> None:
+    What is factorised has its diagonal shifted away from zero. The shifts follow the errors that are met.
+    """
+
+    def __init__(self, conic: Conic) -> None:
         self.conic = conic
-        self.system = DiagonalSystem(conic, method) if is_polyhedral(conic) else BlockSystem(conic)
+        self.system = DiagonalSystem(conic) if is_polyhedral(conic) else BlockSystem(conic)
         m, n = conic.G.shape
         self.G: Any = Dense(conic.G.dense()) if m * n <= 5 * TINY_MATRIX else conic.G
-        self.curved, self.soft = bool(conic.curvature.any()), bool(conic.softness.any())
-        self.quadratic = self.curved or conic.P is not None
+        self.soft = bool(conic.softness.any())
+        self.quadratic = conic.P is not None or bool(conic.curvature.any())
+        self.shifts = [_FIRST_SHIFT, _FIRST_SHIFT]
+        # Set when errors have led to a change that makes it worth factorising again.
+        self.changed = False
+        self._may_root, self._wants_root, self._retuned = bool(self.system.exact), False, False
 
     def bend(self, x: Array) -> Array:
         """The quadratic part's gradient."""
@@ -30,59 +48,79 @@ class StepEquations:
             product[: conic.P.shape[0]] += conic.P @ x[: conic.P.shape[0]]
         return product
 
-    def scaled(self, dz: Array) -> Array:
-        """H dz."""
-        product = np.zeros(dz.size)
-        for cone in self.conic.cones:
-            product[cone.rows] = cone.times(dz[cone.rows])
-        return product
+    def factor(self, balance: float, rough: bool) -> None:
+        """`balance` is the size of z over that of x. A rough factorisation may use single precision."""
+        if self._wants_root:
+            self.system, self._wants_root = BlockSystem(self.conic, rooted=True), False
+        # Entries that need no shift keep their values, so that their part of the work is reused.
+        self._diagonals = (
+            np.maximum(self.conic.curvature, self.shifts[0] * balance),
+            np.maximum(self.conic.softness, self.shifts[1] / balance),
+        )
+        self.system.factor(*self._diagonals, rough)
+        self.changed = self._retuned = False
 
-    def factor(self, primal_shift: float, dual_shift: float) -> None:
-        self.system.factor(self.conic.curvature + primal_shift, self.conic.softness + dual_shift)
-
-    def product(self, e: Array, dz: Array) -> tuple[Array, Array]:
+    def _product(self, e: Array, dz: Array) -> tuple[Array, Array]:
         top, bottom = self.G.adjoint(dz), self.G.apply(e)
         if self.quadratic:
             top += self.bend(e)
         if self.soft:
             bottom -= self.conic.softness * dz
         for cone in self.conic.cones:
-            bottom[cone.rows] -= cone.times(dz[cone.rows])
+            if cone not in self.system.exact:
+                bottom[cone.rows] -= cone.times(dz[cone.rows])
         return top, bottom
 
-    def refined(
-        self, r: Array, s: Array, e: Array, dz: Array, weights: tuple[float, float]
-    ) -> tuple[Array, Array, float, int]:
-        """Improves (e, dz) by conjugate residuals, until the weighted residual is under 1.
+    def _weighted(self, top: Array, bottom: Array, weights: tuple[float, float]) -> Array:
+        for cone in self.system.exact:
+            bottom[cone.rows] = 0.0
+        return np.concatenate([top * weights[0], bottom * weights[1]])
 
-        Returns that residual too, and the number of extra solves.
-        """
-        n, exact = r.size, self.system.exact
-
-        def weighted(top: Array, bottom: Array) -> Array:
-            for cone in exact:
-                bottom[cone.rows] = 0.0
-            return np.concatenate([top * weights[0], bottom * weights[1]])
-
-        top, bottom = self.product(e, dz)
-        miss = weighted(r - top, s - bottom)
-        size, earlier = norm(miss), []
-        while size > 1 and len(earlier) < T.rounds:
+    def refined(self, r: Array, s: Array, e: Array, dz: Array, weights: tuple[float, float]) -> Refined:
+        """Improves (e, dz) by conjugate residuals, until the weighted residual is under 1."""
+        n, (top, bottom) = r.size, self._product(e, dz)
+        miss = self._weighted(r - top, s - bottom, weights)
+        size, first = norm(miss), (miss, e, dz)
+        if size <= 1:
+            return Refined(e, dz, size, 0)
+        earlier: list[tuple[Array, Array]] = []
+        while size > 1 and len(earlier) < _REFINEMENTS:
             change = self.system.solve(miss[:n] / weights[0], miss[n:] / weights[1])
-            step, image = np.concatenate(change), weighted(*self.product(*change))
+            step, image = np.concatenate(change), self._weighted(*self._product(*change), weights)
             for old_step, old_image in earlier:
                 overlap = image @ old_image
                 step -= overlap * old_step
                 image -= overlap * old_image
             length = norm(image)
-            if not length > 1e-9 * size:
+            # A step that explains little of the residual mostly runs along a null direction.
+            if not abs(image @ miss) > 0.1 * size * length > 1e-10 * size * size:
                 break
-            step /= length
-            image /= length
-            earlier.append((step, image))
-            gain = image @ miss
-            if abs(gain) < T.prox * size:
-                break
+            earlier.append((step / length, image / length))
+            gain = (image @ miss) / length**2
             e, dz, miss = e + gain * step[:n], dz + gain * step[n:], miss - gain * image
             size = norm(miss)
-        return e, dz, size, len(earlier)
+        if not self._retuned:
+            self._retune(*first, weights, converged=size <= 1)
+        return Refined(e, dz, size, len(earlier))
+
+    def _retune(self, miss: Array, e: Array, dz: Array, weights: tuple[float, float], converged: bool) -> None:
+        """Shifts cause an error of their own, but hold rounding in check. This moves them towards a balance."""
+        self._retuned, system = True, self.system
+        a, b = self._diagonals
+        own = self._weighted((a - self.conic.curvature) * e, (self.conic.softness - b) * dz, weights)
+        biases, rounding = (norm(own[: e.size]), norm(own[e.size :])), norm(miss - own)
+        failed = not (converged or rounding < 3 * max(biases))
+        if T.verbose: print('      bias %.1e %.1e round %.1e'%(*biases,rounding),converged,self.shifts)
+        if failed and self._may_root and isinstance(system, BlockSystem):
+            self._may_root = False
+            self._wants_root = self.changed = system.rooted_seconds() < _MOST_ROOTED_SECONDS
+            if self.changed:
+                return
+        before = list(self.shifts)
+        for side, bias in enumerate(biases):
+            # No shift helps against the rounding in a Schur complement.
+            if failed or not (system.exact or rounding < 3 * max(bias, 1.0)):
+                self.shifts[side] = min(10 * before[side], _FIRST_SHIFT if system.exact else _MOST_SHIFT)
+            elif bias > max(0.0 if system.exact else 10 * rounding, 1.0):
+                self.shifts[side] = max(before[side] / 10, _LEAST_SHIFT)
+        self.changed = failed and before != self.shifts

@@ -5,10 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ...arrays import Array
+from ...arrays import Array, largest
 from ...linear.matrix import Matrix
 from .conic import Conic, scaled_square
-from .tune import T
+from .orthant import Orthant
+
+_BALANCE_PASSES = 30
+# An inequality this many times further off than those that bind is taken for a loose one.
+_LOOSE = 1e3
 
 
 class Units(NamedTuple):
@@ -23,9 +27,14 @@ class Units(NamedTuple):
 
 def _typical(values: Array) -> float:
     """The geometric mean of the magnitudes that are not zero."""
-    sizes = np.abs(values)
-    sizes = sizes[sizes > 1e-12 * min(sizes.max(initial=0), 1.0)]
+    sizes = np.abs(values[values != 0])
     return float(np.exp(np.log(sizes).mean())) if sizes.size else 0.0
+
+
+def _meant(values: Array) -> Array:
+    """Without the entries that are rounding errors of zero."""
+    sizes = np.abs(values)
+    return values * (sizes > 1e-13 * min(sizes.max(initial=0), 1.0))
 
 
 def _balance(conic: Conic) -> tuple[Array, Array]:
@@ -59,7 +68,7 @@ def _balance(conic: Conic) -> tuple[Array, Array]:
         return np.divide(row_counts, sums, out=np.ones(m), where=sums > 1e-200)
 
     columns = np.ones(n)
-    for _ in range(T.passes):
+    for _ in range(_BALANCE_PASSES):
         sums = squares.adjoint(row_weights(columns) * informative)
         if curved:
             sums += diagonal * (curved / (diagonal @ columns))
@@ -71,25 +80,41 @@ def _balance(conic: Conic) -> tuple[Array, Array]:
     return np.sqrt(row_weights(columns)), np.sqrt(columns)
 
 
-def equilibrate(conic: Conic) -> Units:
+def _data_scale(conic: Conic, h: Array, natural: float, trusts_bounds: bool) -> tuple[float, Array]:
+    """The size of x, and factors that bring loose inequalities, like bounds of 1e10, down to it.
+
+    `natural` is the size at which the linear and quadratic costs balance, or zero.
+    """
+    loose = np.zeros(h.size, dtype=bool)
+    if conic.cones and isinstance(conic.cones[0], Orthant) and not trusts_bounds:
+        loose[conic.cones[0].rows] = h[conic.cones[0].rows] > 0
+    if not loose.any():
+        return _typical(h) or natural or 1.0, np.ones(h.size)
+    reach, nearest = largest(h[~loose]), float(h[loose].min())
+    if not reach:
+        reach = natural if 0 < natural < nearest / _LOOSE**2 else nearest
+    loose &= h > _LOOSE * reach
+    size = _typical(h[~loose]) or reach
+    return size, np.where(loose, reach / h, 1.0)
+
+
+def equilibrate_conic(conic: Conic, trusts_bounds: bool) -> Units:
     """Scales the program in place."""
     rows, columns = _balance(conic)
+    curvature, softness = conic.curvature * columns**2, conic.softness * rows**2
+    bends = [curvature, 1 / softness[softness > 0]]
+    if conic.P is not None:
+        bends.append(conic.P.diagonal() * columns[: conic.P.shape[0]] ** 2)
+    bend, dual = _typical(np.concatenate(bends)), _typical(_meant(conic.q) * columns)
+    primal, shrink = _data_scale(conic, _meant(conic.h) * rows, dual / bend if bend else 0.0, trusts_bounds)
+    dual = max(dual, bend * primal) or 1.0
+    rows *= shrink
     G = conic.G
     G.sparse.data *= columns[G.sparse.indices] * np.repeat(rows, np.diff(G.sparse.indptr))
     G.block *= rows[G.rows, None]
     G.block *= columns[G.columns]
-    h, q = conic.h * rows, conic.q * columns
-    curvature, softness = conic.curvature * columns**2, conic.softness * rows**2
-    diagonal = curvature.copy()
-    if conic.P is not None:
-        diagonal[: conic.P.shape[0]] += conic.P.diagonal() * columns[: conic.P.shape[0]] ** 2
-    soft = softness > 0
-    bend = _typical(np.concatenate([diagonal, 1 / softness[soft]]))
-    primal, dual = _typical(h), _typical(q)
-    primal = primal or (dual / bend if bend else 0.0) or 1.0
-    dual = max(dual, T.bend * bend * primal) or 1.0
-    conic.h, conic.q = h / primal, q / dual
-    conic.curvature, conic.softness = curvature * (primal / dual), softness * (dual / primal)
+    conic.h, conic.q = conic.h * rows / primal, conic.q * columns / dual
+    conic.curvature, conic.softness = curvature * (primal / dual), conic.softness * rows**2 * (dual / primal)
     if conic.P is not None:
         conic.P = scaled_square(conic.P, columns[: conic.P.shape[0]] * np.sqrt(primal / dual))
     return Units(columns * primal, primal / rows, rows * dual, dual / columns, primal * dual)

@@ -78,13 +78,16 @@ class Orthant(Barrier):
     def pressures(self, ds: Array, dz: Array, least: float) -> tuple[float, float]:
         return -float((ds / self.s).min()), -float((dz / self.z).min())
 
-    def recentring(self, products: Array, mu: float) -> Array:
-        """What to add to the target to bring outlying products s·z back near `mu`.
+    def recentring(self, ds: Array, dz: Array, mu: float) -> Array:
+        """What to add to the target to bring the outlying products s·z after this step back near `mu`.
 
         Gondzio, "Multiple centrality corrections in a primal-dual method for linear programming".
         """
-        excess = products - np.minimum(np.maximum(products, 0.1 * mu), 10 * mu)
-        return np.minimum(excess, 10 * mu, out=excess) / self.z
+        excess = ds + self.s
+        excess *= dz + self.z
+        excess -= excess.clip(0.1 * mu, 10 * mu)
+        np.minimum(excess, 10 * mu, out=excess)
+        return np.divide(excess, self.z, out=excess)
 
     def pattern(self) -> tuple[Array, Array]:
         return np.arange(self.degree), np.arange(self.degree)

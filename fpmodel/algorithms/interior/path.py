@@ -1,6 +1,7 @@
-"""Follows the central path of a cone program's homogeneous embedding, by predictor-corrector steps.
+"""Follows the central path of a cone program, or of its homogeneous embedding.
 
-Andersen and Ye, "On a homogeneous algorithm for the monotone complementarity problem".
+Mehrotra, "On the implementation of a primal-dual interior point method"; Andersen and Ye, "On a homogeneous
+algorithm for the monotone complementarity problem".
 """
 
 from typing import NamedTuple
@@ -8,206 +9,250 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array, norm
-from .conic import Conic
 from .direction import StepEquations
 from .orthant import Orthant
+from .system import is_polyhedral
 from .tune import T
+
+# The error that a solve may add to a residual, as a share of that residual.
+_SOLVE_ACCURACY = 1e-3
+# How much the linear solves are distrusted. The level only rises.
+ROUGH, UNCHECKED, LAST_CHECKED, ALL_CHECKED = range(4)
+
+
+class Iterate(NamedTuple):
+    """With τ = 1, so that a program with no solution makes the embedding's iterates diverge."""
+
+    x: Array
+    s: Array
+    z: Array
+    kappa: float
+    image: Array  # G x
+    pull: Array  # Gᵀz
+    bent: float  # the norm of the quadratic part's gradient
+    primal: Array
+    dual: Array
+    primal_norm: float
+    dual_norm: float
+    value: float
+    gap: float
 
 
 class Direction(NamedTuple):
-    """Without the growth of the whole iterate at the rate θ = dτ, x moves by −e and z by `dz`."""
+    """The whole iterate grows at the rate θ = dτ. Besides that, x moves by −e and z by `own_dz`."""
 
     e: Array
-    dz: Array
+    own_dz: Array
     theta: float
+    # These three include the growth.
+    ds: Array
+    dz: Array
+    dkappa: float
+    # The reciprocals of the primal and dual steps to the boundary, if those are under about 1.
+    pressures: tuple[float, float]
+
+    def lengths(self, share: float = 1.0) -> tuple[float, float]:
+        return share / max(self.pressures[0], share), share / max(self.pressures[1], share)
+
+
+class Aim(NamedTuple):
+    """A step removes the share `cut` of the residuals, and has ds + H dz = −target and dκ + κθ = −`kappa`."""
+
+    cut: float
     target: Array
-    # These include that growth.
-    full_ds: Array
-    full_dz: Array
-    full_dkappa: float
+    kappa: float
 
 
 class CentralPath:
-    """The iterate is divided by τ after each step, so a program with no solution makes it diverge."""
-
-    def __init__(self, conic: Conic, equations: StepEquations, embedded: bool, correctors: int) -> None:
-        self.conic, self.equations, self.cones = conic, equations, conic.cones
+    def __init__(self, equations: StepEquations, embedded: bool, correctors: int, fitted: bool) -> None:
+        """A `fitted` start comes from least squares, where the cones allow that."""
+        self.equations, self.conic, self.cones = equations, equations.conic, equations.conic.cones
         self.degree = sum(cone.degree for cone in self.cones)
         self.embedded = embedded and self.degree > 0
         self.orthant = self.cones[0] if self.cones and isinstance(self.cones[0], Orthant) else None
-        self.correctors = correctors if self.orthant else 0
-        self.symmetric = all(cone.symmetric for cone in self.cones)
+        self.correctors = correctors
+        self.polyhedral = is_polyhedral(self.conic)
         linear = not (equations.quadratic or equations.soft)
-        self.split = self.symmetric and (T.split == 2 or (T.split == 1 and linear))
-        self.shift, self.careful, self.length = T.reg, False, 1.0
-        self.solves = 0
-        self.progress = 1.0  # the share of the embedding's first residuals that is left
-        self._start()
-        self._measure()
+        self.separate_lengths = self.polyhedral and ((linear and T.split) or not embedded)
+        self.caution = LAST_CHECKED if equations.system.exact else T.caution
+        self.length = 1.0
+        self.progress = 1.0  # the share of the first residuals that the steps should have left
+        self.at = self._start(fitted and all(cone.symmetric for cone in self.cones), linear)
 
-    def _start(self) -> None:
-        """Mehrotra's point: least-squares estimates, pushed inside the cones."""
+    def _start(self, fitted: bool, linear: bool) -> Iterate:
         conic, equations = self.conic, self.equations
         m, n = conic.G.shape
-        centre_s, centre_z = np.zeros((2, m))
+        unit, dual_unit = np.zeros((2, m))
         for cone in self.cones:
-            centre_s[cone.rows], centre_z[cone.rows] = cone.centre()
-        self.x, self.s, self.z, self.kappa = np.zeros(n), centre_s, centre_z, float(self.embedded)
-        if not self.symmetric or not self.cones or T.init == 1:
-            return
-        self._update_cones()
-        equations.factor(1e-8, 1e-8)
-        if equations.quadratic or equations.soft:
-            e, z = equations.system.solve(conic.q, conic.h)
-            s = -z
-        else:
-            e, s = equations.system.solve(np.zeros(n), conic.h)
-            s, z = -s, equations.system.solve(conic.q, np.zeros(m))[1]
+            unit[cone.rows], dual_unit[cone.rows] = cone.centre()
+        if not (fitted and self.cones):
+            return self._measured(np.zeros(n), unit, dual_unit, float(self.embedded))
+        for cone in self.cones:
+            cone.update(unit[cone.rows], unit[cone.rows])
+        equations.factor(1.0, rough=self.caution == ROUGH)
+        e, s = equations.system.solve(np.zeros(n) if linear else conic.q, conic.h)
+        s, z = -s, equations.system.solve(conic.q, np.zeros(m))[1] if linear else s
         s[: conic.equalities] = 0.0
         for v in (s, z):
-            v += max(-1.5 * min(cone.depth(v[cone.rows]) for cone in self.cones), 1e-2) * centre_s
-        product = s @ z
-        self.x, self.s = -e, s + 0.5 * product / (z @ centre_s) * centre_s
-        self.z = z + 0.5 * product / (s @ centre_s) * centre_s
-        self.kappa *= self.s @ self.z / self.degree
+            v += max(-1.5 * min(cone.depth(v[cone.rows]) for cone in self.cones), 1e-2) * unit
+        half = 0.5 * float(s @ z)
+        s, z = s + half / (z @ unit) * unit, z + half / (s @ unit) * unit
+        return self._measured(-e, s, z, self.embedded * float(s @ z) / self.degree)
 
-    def _update_cones(self) -> None:
-        for cone in self.cones:
-            cone.update(self.s[cone.rows], self.z[cone.rows])
-
-    def _measure(self) -> None:
-        conic, equations, x, z = self.conic, self.equations, self.x, self.z
-        self.image, self.pull = equations.G.apply(x), equations.G.adjoint(z)
-        self.primal, self.dual = self.image + conic.h, conic.q - self.pull
-        self.primal -= self.s
-        self.value = float(conic.q @ x)
+    def _measured(self, x: Array, s: Array, z: Array, kappa: float) -> Iterate:
+        conic, equations = self.conic, self.equations
+        image, pull = equations.G.apply(x), equations.G.adjoint(z)
+        primal, dual = image + conic.h, conic.q - pull
+        primal -= s
+        value, bent = float(conic.q @ x), 0.0
         if equations.quadratic:
-            self.bent = equations.bend(x)
-            self.dual += self.bent
-            self.value += 0.5 * float(self.bent @ x)
+            gradient = equations.bend(x)
+            dual += gradient
+            value, bent = value + 0.5 * float(gradient @ x), norm(gradient)
         if equations.soft:
             missed = conic.softness * z
-            self.primal += missed
-            self.value += 0.5 * float(missed @ z)
-        self.gap = float(self.s @ z)
+            primal += missed
+            value += 0.5 * float(missed @ z)
+        residuals = primal, dual, norm(primal), norm(dual)
+        return Iterate(x, s, z, kappa, image, pull, bent, *residuals, value, float(s @ z))
 
     def step(self) -> None:
-        total = self.gap + self.kappa
-        mu = total / max(self.degree + self.embedded, 1)
-        size_x, size_z = 1 + norm(self.x), 1 + norm(self.z)
-        floor = total + 1e-13 * abs(self.value) + 1e-30
+        at = self.at
+        size_x, size_z = 1 + norm(at.x), 1 + norm(at.z)
+        # An error matters when it is large beside the residual, and its effect large beside the gap.
+        floor = at.gap + at.kappa + 1e-13 * abs(at.value) + 1e-30
         self.weights = (
-            1 / (T.refine * (norm(self.dual) + floor / size_x) + 1e-16 * size_z),
-            1 / (T.refine * (norm(self.primal) + floor / size_z) + 1e-16 * size_x),
+            1 / (_SOLVE_ACCURACY * (at.dual_norm + floor / size_x) + 1e-15 * size_z),
+            1 / (_SOLVE_ACCURACY * (at.primal_norm + floor / size_z) + 1e-15 * size_x),
         )
-        self._update_cones()
-        balance = (size_z / size_x) ** T.adapt
-        self.equations.factor(self.shift * balance, self.shift / balance)
+        for cone in self.cones:
+            cone.update(at.s[cone.rows], at.z[cone.rows])
+        for _ in range(5):
+            self.equations.factor(min(max(size_z / size_x, 1e-3), 1e3), rough=self.caution == ROUGH)
+            checked, (aim, move) = self.caution >= LAST_CHECKED, self._search()
+            if checked:
+                move, miss = self._polished(aim, move)
+            after, error = self._taken(aim, move)
+            if checked:
+                if miss * _SOLVE_ACCURACY < 0.3 or not self.equations.changed:
+                    break
+                continue
+            if not error < T.notice:
+                self.caution = UNCHECKED if self.caution == ROUGH and self.equations.system.rough else LAST_CHECKED
+            if error * _SOLVE_ACCURACY < 0.3:
+                break
+        self.at = after
+        self.progress *= 1 - 0.99 * self.length * aim.cut
+        if T.verbose:
+            print(f"   val {at.value:.6e} gap {at.gap:.1e} k {at.kappa:.1e} rp {at.primal_norm:.1e} rd {at.dual_norm:.1e} x {size_x:.1e} z {size_z:.1e} a {move.lengths()[0]:.3f} {move.lengths()[1]:.3f} th {move.theta:.2f} err {error:.1e} caution {self.caution}")
+
+    def _search(self) -> tuple[Aim, Direction]:
+        """The predictor and the correctors."""
+        at = self.at
+        total = at.gap + at.kappa
         if self.embedded:
-            self.growth = self._solve(self.dual, self.primal + 2 * self.s)
+            self.growth = self._solve(at.dual, at.primal + 2 * at.s)
             self.stiffness = total - self._against_residuals(*self.growth)
-        move, cut, length = self._direction(1.0, self.s, self.kappa), 1.0, 1.0
-        if self.cones:
-            primal, dual = self._lengths(move, 1.0)
-            length = min(primal, dual)
-            sigma = (1 - length) ** 3
-            if self.split and not self.embedded:
-                sigma = ((self.s + primal * move.full_ds) @ (self.z + dual * move.full_dz) / total) ** 3
-            sigma = min(max(sigma, 1e-8), 1.0)
-            cut = 1 - sigma if self.embedded else 1.0
-            weight = 1.0 if length > 0.1 or T.second == 0 else length
-            target = np.zeros(self.s.size)
-            for cone in self.cones:
-                rows = cone.rows
-                target[rows] = cone.target(sigma * mu, weight * move.full_ds[rows], move.full_dz[rows])
-            kappa_target = self.kappa - sigma * mu + weight * move.theta * move.full_dkappa if self.embedded else 0.0
-            move = self._direction(cut, target, kappa_target)
-            if self.correctors:
-                move = self._recentred(move, cut, kappa_target, sigma * mu)
-        move = self._polished(move, cut)
-        self._advance(move, *self._lengths(move, T.frac if T.frac else max(0.99, 1 - (1 - length) / 10 - 1e-4)))
-        self.progress *= 1 - self.length * cut * 0.99
-        self._measure()
+        aim = Aim(1.0, at.s, at.kappa)
+        move = self._direction(aim)
+        if not self.cones:
+            return aim, move
+        primal, dual = move.lengths()
+        length = min(primal, dual)
+        left = 1 - length
+        if not self.embedded:
+            left = 1 + (primal * (move.ds @ at.z + dual * (move.ds @ move.dz)) + dual * (at.s @ move.dz)) / total
+        sigma = min(max(left**3, 1e-8), 1.0)
+        mu = sigma * total / (self.degree + self.embedded)
+        # A predictor that is cut very short says little about the curvature at a full step.
+        trust = 1.0 if length > 0.1 else length
+        target, ds = np.zeros(at.s.size), move.ds if trust == 1 else trust * move.ds
+        for cone in self.cones:
+            target[cone.rows] = cone.target(mu, ds[cone.rows], move.dz[cone.rows])
+        kappa = at.kappa - mu + trust * move.theta * move.dkappa
+        aim = Aim(1 - sigma, target, kappa) if self.embedded else Aim(1.0, target, 0.0)
+        return self._recentred(aim, self._direction(aim), mu)
+
+    def _recentred(self, aim: Aim, move: Direction, mu: float) -> tuple[Aim, Direction]:
+        for _ in range(self.correctors):
+            if self.orthant is None or min(move.lengths()) > T.enough:
+                break
+            rows, target = self.orthant.rows, aim.target.copy()
+            primal, dual = (min(1.0, T.grow * length + T.plus) for length in move.lengths())
+            target[rows] += self.orthant.recentring(primal * move.ds[rows], dual * move.dz[rows], mu)
+            trial = self._direction(aim._replace(target=target))
+            if not sum(trial.lengths()) > 1.01 * sum(move.lengths()):
+                break
+            aim, move = aim._replace(target=target), trial
+        return aim, move
 
     def _solve(self, r: Array, s: Array) -> tuple[Array, Array]:
         e, dz = self.equations.system.solve(r, s)
-        self.solves += 1
-        if self.careful:
-            e, dz, _, extra = self.equations.refined(r, s, e, dz, self.weights)
-            self.solves += extra
-        return e, dz
+        return self.equations.refined(r, s, e, dz, self.weights)[:2] if self.caution == ALL_CHECKED else (e, dz)
 
     def _against_residuals(self, e: Array, dz: Array) -> float:
-        return float(dz @ self.primal - e @ self.dual)
+        return float(dz @ self.at.primal - e @ self.at.dual)
 
-    def _direction(self, cut: float, target: Array, kappa_target: float) -> Direction:
-        """The step that removes the share `cut` of the residuals."""
-        e, dz = self._solve(cut * self.dual, cut * self.primal + target)
-        theta = 0.0
-        if self.embedded:
-            # The embedding's last equation, in a form that has no large terms to cancel.
-            fall = cut * (self.gap + self.kappa) - self.z @ target - kappa_target
-            theta = float((self._against_residuals(e, dz) + fall) / self.stiffness)
-            e += theta * self.growth[0]
-            dz += theta * self.growth[1]
-        return self._completed(e, dz, theta, target, -kappa_target - theta * self.kappa)
+    def _direction(self, aim: Aim) -> Direction:
+        at = self.at
+        if not self.embedded:
+            return self._completed(aim, *self._solve(at.dual, at.primal + aim.target), 0.0)
+        e, dz = self._solve(aim.cut * at.dual, aim.cut * at.primal + aim.target)
+        # The embedding's last equation, in a form that has no large terms to cancel.
+        fall = aim.cut * (at.gap + at.kappa) - float(at.z @ aim.target) - aim.kappa
+        theta = (self._against_residuals(e, dz) + fall) / self.stiffness
+        return self._completed(aim, e + theta * self.growth[0], dz + theta * self.growth[1], theta)
 
-    def _completed(self, e: Array, dz: Array, theta: float, target: Array, dkappa: float) -> Direction:
-        ds = -target - self.equations.scaled(dz)
-        if not theta:
-            return Direction(e, dz, theta, target, ds, dz, dkappa)
-        ds -= theta * self.s
-        return Direction(e, dz, theta, target, ds, dz + theta * self.z, dkappa)
-
-    def _recentred(self, move: Direction, cut: float, kappa_target: float, mu: float) -> Direction:
-        assert self.orthant is not None
-        rows, lengths = self.orthant.rows, self._lengths(move, 1.0)
-        for _ in range(self.correctors):
-            if min(lengths) > 0.9:
-                break
-            primal, dual = (min(1.0, 1.5 * length + 0.1) for length in lengths)
-            products = (self.s[rows] + primal * move.full_ds[rows]) * (self.z[rows] + dual * move.full_dz[rows])
-            target = move.target.copy()
-            target[rows] += self.orthant.recentring(products, mu)
-            trial = self._direction(cut, target, kappa_target)
-            longer = self._lengths(trial, 1.0)
-            if not sum(longer) > 1.01 * sum(lengths):
-                break
-            move, lengths = trial, longer
-        return move
-
-    def _polished(self, move: Direction, cut: float) -> Direction:
-        share = cut + move.theta
-        right = share * self.primal + move.target + 2 * move.theta * self.s
-        e, dz, self.miss, extra = self.equations.refined(share * self.dual, right, move.e, move.dz, self.weights)
-        self.solves += extra
-        self.careful = self.careful or extra > 0
-        if extra:
-            move = self._completed(e, dz, move.theta, move.target, move.full_dkappa)
-        if self.equations.system.exact:
-            # The rows that were eliminated are met exactly, which going through H and back would spoil.
-            ds = share * self.primal - self.equations.G.apply(e) + move.theta * self.s
-            for cone in self.equations.system.exact:
-                move.full_ds[cone.rows] = ds[cone.rows]
-        return move
-
-    def _lengths(self, move: Direction, share: float) -> tuple[float, float]:
-        """The primal and dual steps that go this share of the way to the boundary."""
-        primal = dual = max(share, -move.theta, -move.full_dkappa / self.kappa if self.embedded else 0.0)
+    def _completed(self, aim: Aim, e: Array, own_dz: Array, theta: float) -> Direction:
+        at, exact = self.at, self.equations.system.exact
+        ds, dz = -aim.target, own_dz
+        if theta:
+            ds -= theta * at.s
+            dz = own_dz + theta * at.z
+        if exact:
+            # Eliminated rows are met exactly, which going through H and back would spoil.
+            direct = (aim.cut + theta) * at.primal - self.equations.G.apply(e) + theta * at.s
+        dkappa = -aim.kappa - theta * at.kappa
+        primal = dual = max(0.99, -theta, -dkappa / at.kappa if self.embedded else 0.0)
         for cone in self.cones:
-            least = min(primal, dual) if self.split else max(primal, dual)
-            pressures = cone.pressures(move.full_ds[cone.rows], move.full_dz[cone.rows], least)
+            part = ds[cone.rows]
+            if cone in exact:
+                part[:] = direct[cone.rows]
+            else:
+                part -= cone.times(own_dz[cone.rows])
+            pressures = cone.pressures(part, dz[cone.rows], max(primal, dual))
             primal, dual = max(primal, pressures[0]), max(dual, pressures[1])
-        if not self.split:
+        if not self.separate_lengths:
             primal = dual = max(primal, dual)
-        return share / primal, share / dual
+        return Direction(e, own_dz, theta, ds, dz, dkappa, (primal, dual))
 
-    def _advance(self, move: Direction, primal: float, dual: float) -> None:
-        tau_primal, tau_dual = 1 + primal * move.theta, 1 + dual * move.theta
-        self.x = self.x - (primal / tau_primal) * move.e
-        self.s = (self.s + primal * move.full_ds) / tau_primal
-        self.z = self.z + (dual / tau_dual) * move.dz
+    def _polished(self, aim: Aim, move: Direction) -> tuple[Direction, float]:
+        at, share = self.at, aim.cut + move.theta
+        right = share * at.primal + aim.target + 2 * move.theta * at.s
+        e, dz, miss, solves = self.equations.refined(share * at.dual, right, move.e, move.own_dz, self.weights)
+        if not solves:
+            return move, miss
+        self.caution = ALL_CHECKED if self.embedded else self.caution
+        return self._completed(aim, e, dz, move.theta), miss
+
+    def _taken(self, aim: Aim, move: Direction) -> tuple[Iterate, float]:
+        """The next iterate, and the weighted excess of its residuals over those of an exact step."""
+        at, equations = self.at, self.equations
+        # Curved cones need more room after a short step.
+        primal, dual = move.lengths(0.99 if self.polyhedral else 0.9 + 0.09 * min(move.lengths()))
         self.length = min(primal, dual)
-        self.kappa = (self.kappa + self.length * move.full_dkappa) / (1 + self.length * move.theta)
-        if T.verbose:
-            print(f"   val {self.value:.6e} gap {self.gap:.1e} k {self.kappa:.1e} rp {norm(self.primal):.1e} rd {norm(self.dual):.1e} x {norm(self.x):.1e} z {norm(self.z):.1e} a {primal:.3f} {dual:.3f} th {move.theta:.2f} miss {self.miss:.1e} solves {self.solves}")
+        primal_tau, dual_tau = 1 + primal * move.theta, 1 + dual * move.theta
+        s = at.s + primal * move.ds
+        if move.theta:
+            s /= primal_tau
+        x, z = at.x - (primal / primal_tau) * move.e, at.z + (dual / dual_tau) * move.own_dz
+        kappa = (at.kappa + self.length * move.dkappa) / (1 + self.length * move.theta)
+        after = self._measured(x, s, z, kappa)
+        primal_norm = after.primal_norm * primal_tau - (1 - primal * aim.cut) * at.primal_norm
+        dual_norm = after.dual_norm * dual_tau - (1 - dual * aim.cut) * at.dual_norm
+        if primal != dual:  # which leaves some of the quadratic parts' change in the residuals
+            if equations.quadratic:
+                dual_norm -= abs(primal - dual) * norm(equations.bend(move.e))
+            if equations.soft:
+                primal_norm -= abs(primal - dual) * norm(self.conic.softness * move.dz)
+        return after, max(dual_norm * self.weights[0], primal_norm * self.weights[1])

@@ -56,14 +56,45 @@ class BatchGram:
         nodes[owner, slot] = pairs % stride
         which, near, far = np.nonzero((nodes >= 0)[:, None, :] & ~np.tri(depth, k=-1, dtype=bool))
         self.wanted = (which * depth + near) * depth + far
-        self.pattern = nodes[which, near], nodes[which, far]
+        self.nodes, self.pattern = nodes, (nodes[which, near], nodes[which, far])
 
-    def entries(self, halves: Array) -> Array:
+    def turned(self, halves: Array) -> Array:
+        """The packed RᵀFⱼR, with shape (cones, matrices, width)."""
         cone, half, (count, depth, order, _) = self.cone, halves[self.members], self.matrices.shape
         turned = (self.matrices.reshape(count, -1, order) @ half).reshape(self.matrices.shape)
         turned = turned.mT.reshape(count, -1, order) @ half
-        packed = cone.pack(turned).reshape(count, depth, -1)
+        return cone.pack(turned.reshape(self.matrices.shape)).reshape(count, depth, -1)
+
+    def entries(self, halves: Array) -> Array:
+        packed = self.turned(halves)
         return (packed @ packed.mT).take(self.wanted)
+
+
+class SquareRoot:
+    """Stands for a BatchGram's TᵀT by the triangle of T = QR, which has half the digits to lose.
+
+    The triangle's rows are new unknowns, numbered from `first`, with −1 on the diagonal.
+    """
+
+    def __init__(self, gram: BatchGram, first: int) -> None:
+        self.gram, (count, depth) = gram, gram.nodes.shape
+        height = min(depth, gram.cone.width)
+        self.own = slice(first, first + count * height)
+        self.wanted = np.nonzero((gram.nodes >= 0)[:, None, :] & ~np.tri(height, depth, k=-1, dtype=bool))
+        which, near, far = self.wanted
+        own = np.arange(self.own.start, self.own.stop)
+        self.pattern = np.append(first + which * height + near, own), np.append(gram.nodes[which, far], own)
+
+    def entries(self, halves: Array) -> Array:
+        self.basis, triangle = np.linalg.qr(self.gram.turned(halves).mT)
+        return np.append(triangle[self.wanted], np.full(self.own.stop - self.own.start, -1.0))
+
+    def reduce(self, packed: Array) -> Array:
+        """From right sides of shape (all cones, width) to those of the new unknowns."""
+        return (packed[self.gram.members, None, :] @ self.basis).ravel()
+
+    def restore(self, packed: Array, own: Array) -> None:
+        packed[self.gram.members] += (self.basis @ own.reshape(len(self.basis), -1, 1))[..., 0]
 
 
 class SparseGram:
@@ -99,8 +130,8 @@ class SparseGram:
 class Congruence:
     """One triangle of FᵀHF or FᵀH⁻¹F, for all the cones of one order."""
 
-    def __init__(self, cone: Semidefinite, data: Packed) -> None:
-        self.grams: list[BatchGram | SparseGram] = []
+    def __init__(self, cone: Semidefinite, data: Packed, batched: bool) -> None:
+        self.grams: list[BatchGram | SparseGram | SquareRoot] = []
         self.cliques: list[Array] = []
         order = np.argsort(data.rows, kind="stable")
         ends = data.rows[order].searchsorted(cone.width * np.arange(1, cone.count))
@@ -111,7 +142,7 @@ class Congruence:
             nodes, lengths = np.unique(data.nodes[own], return_counts=True)
             self.cliques.append(nodes)
             dense = dense_gram_seconds(cone.order, nodes.size)
-            if dense > 2e-4:
+            if dense > 2e-4 and not batched:
                 sparse, heavy = sparse_gram_seconds(cone.order, lengths, np.unique(data.rows[own]).size)
                 if 2 * sparse < dense:
                     self.grams.append(SparseGram(cone, Packed(*(part[own] for part in data)), heavy))

@@ -24,6 +24,7 @@ class Semidefinite(Barrier):
         self.near, self.far = np.nonzero(np.arange(order)[:, None] <= np.arange(order))
         self.flat = self.near * order + self.far
         self.factors = np.where(self.near == self.far, 1.0, math.sqrt(2))
+        self.halves = self.factors / 2
         self.places = packed_places(order)
         self.identity = np.eye(order)
 
@@ -31,7 +32,9 @@ class Semidefinite(Barrier):
         return (v.reshape(-1, self.width) / self.factors).take(self.places, axis=1)
 
     def pack(self, matrices: Array) -> Array:
-        return (matrices.reshape(-1, self.order**2).take(self.flat, axis=1) * self.factors).ravel()
+        # Rounding errors cancel only in the mean of both triangles.
+        twice = (matrices + matrices.mT).reshape(-1, self.order**2)
+        return (twice.take(self.flat, axis=1) * self.halves).ravel()
 
     def groups(self) -> Array:
         return np.repeat(np.arange(self.count), self.width)
@@ -52,6 +55,10 @@ class Semidefinite(Barrier):
         self.forward = root_s @ right.mT * shrink
         self.backward = (root_z @ left * shrink).mT
         self.whiten = np.concatenate([self.backward, self.forward.mT]) * np.concatenate([shrink, shrink]).mT
+
+    def sandwich(self, outer: Array, v: Array) -> Array:
+        """outer · V · outerᵀ, a row for each cone."""
+        return self.pack(outer @ self.unpack(v) @ outer.mT).reshape(self.count, self.width)
 
     def _congruence(self, half: Array, v: Array) -> Array:
         return self.pack(half @ (half.mT @ self.unpack(v) @ half) @ half.mT)

@@ -7,12 +7,13 @@ import scipy.sparse as sp
 
 from ...arrays import Array
 from ...linear.kkt import KKT
+from ...linear.kkt_cost import BLAS_FLOP
 from ...linear.maps import Sparse
 from ...linear.matrix import Matrix
 from .bordered import Bordered, choose_core
 from .conic import Conic
 from .orthant import Orthant
-from .schur import Congruence, Packed
+from .schur import BatchGram, Congruence, Packed, SquareRoot, dense_gram_seconds
 from .semidefinite import Semidefinite
 
 
@@ -35,15 +36,17 @@ class DiagonalSystem:
 
     exact: tuple[Semidefinite, ...] = ()
 
-    def __init__(self, conic: Conic, method: str | None = None) -> None:
-        self.kkt = KKT(conic.G, widened(conic.P, conic.q.size), method)
+    def __init__(self, conic: Conic) -> None:
+        self.kkt = KKT(conic.G, widened(conic.P, conic.q.size))
         self.orthants = [cone for cone in conic.cones if isinstance(cone, Orthant)]
         self.method, self.solve = self.kkt.method, self.kkt.solve
+        self.rough = self.kkt.can_be_rough
 
-    def factor(self, a: Array, b: Array) -> None:
+    def factor(self, a: Array, b: Array, rough: bool) -> None:
         for orthant in self.orthants:
+            b = b.copy()
             b[orthant.rows] += orthant.ratios
-        self.kkt.factor(a, b)
+        self.kkt.factor(a, b, rough)
 
 
 def matrix_entries(G: Matrix) -> tuple[Array, Array, Array]:
@@ -67,6 +70,7 @@ class MatrixBlock:
         height = cone.count * cone.width
         self.data = Packed(row[inside] - cone.rows.start, column[inside], value[inside])
         self.mode, coupled = "inequality", self._coupled(self.data)
+        self.coupled = coupled
         if coupled > max(3 * cone.width, 100):
             own = np.arange(height)
             self.mode, self.data = "kept", Packed(own, own + n + cone.rows.start, np.ones(height))
@@ -92,7 +96,7 @@ class MatrixBlock:
         return whole and not busy[columns].any()
 
 
-def matrix_blocks(conic: Conic, entries: tuple[Array, Array, Array]) -> list[MatrixBlock]:
+def matrix_blocks(conic: Conic, entries: tuple[Array, Array, Array], variables: bool) -> list[MatrixBlock]:
     cones = [cone for cone in conic.cones if isinstance(cone, Semidefinite)]
     if not cones:
         return []
@@ -102,19 +106,24 @@ def matrix_blocks(conic: Conic, entries: tuple[Array, Array, Array]) -> list[Mat
     busy = (np.bincount(entries[1][in_matrix[entries[0]]], minlength=n) > 1) | (conic.curvature != 0)
     if conic.P is not None:
         busy[: conic.P.shape[0]] |= conic.P.diagonal() != 0
-    return [MatrixBlock(cone, entries, n, busy) for cone in cones]
+    return [MatrixBlock(cone, entries, n, busy | (not variables)) for cone in cones]
 
 
 class BlockSystem:
-    """For any cones. Unknowns are numbered through x, the rows, and the cones' extra ones."""
+    """For any cones. Unknowns are numbered through x, the rows, and the cones' extra ones.
 
-    def __init__(self, conic: Conic) -> None:
+    A `rooted` system holds square roots of the Schur complements: slower, but accurate for longer.
+    """
+
+    rough = False
+
+    def __init__(self, conic: Conic, rooted: bool = False) -> None:
         m, n = self.shape = conic.G.shape
         row, column, value = entries = matrix_entries(conic.G)
-        self.blocks = matrix_blocks(conic, entries)
+        self.blocks = matrix_blocks(conic, entries, not rooted)
         self.plain = [cone for cone in conic.cones if not isinstance(cone, Semidefinite)]
         self.exact = tuple(block.cone for block in self.blocks if block.mode != "kept")
-        self.congruences = [Congruence(block.cone, block.data) for block in self.blocks]
+        self.congruences = [Congruence(block.cone, block.data, rooted) for block in self.blocks]
         patterns = [(column, row + n)]
         if conic.P is not None:
             upper = sp.triu(conic.P, format="coo")
@@ -127,6 +136,15 @@ class BlockSystem:
             near, far = cone.pattern()
             patterns.append((places[near], places[far]))
             size += cone.extra
+        self.roots: dict[MatrixBlock, list[SquareRoot]] = {}
+        for block, congruence in zip(self.blocks, self.congruences, strict=True):
+            if rooted and block.mode == "inequality":
+                roots = self.roots[block] = []
+                for gram in congruence.grams:
+                    assert isinstance(gram, BatchGram)
+                    roots.append(SquareRoot(gram, size))
+                    size = roots[-1].own.stop
+                congruence.grams[:] = roots
         patterns += [gram.pattern for congruence in self.congruences for gram in congruence.grams]
         near, far = (np.concatenate(part) for part in zip(*patterns, strict=True))
         self.padding = np.zeros(size - n - m)
@@ -140,9 +158,18 @@ class BlockSystem:
         weak = np.zeros(size, dtype=bool)
         weak[: n + conic.equalities] = True
         cliques = [place[clique] for congruence in self.congruences for clique in congruence.cliques]
-        core = choose_core(self.kept.size, near, far, cliques, weak[self.kept])
+        core = choose_core(self.kept.size, near, far, cliques, weak[self.kept]) | rooted
         self.method = "dense" if core.all() else "bordered" if core.any() else "sparse"
         self.factors = Bordered(self.kept.size, near, far, value, core)
+
+    def rooted_seconds(self) -> float:
+        """What a factorisation of the rooted system would cost."""
+        order, work = self.kept.size, 0.0
+        for block in self.blocks:
+            if block.mode != "kept":
+                order += block.cone.count * min(block.coupled, block.cone.width) * (1 + (block.mode == "variable"))
+                work += 4 * block.cone.count * dense_gram_seconds(block.cone.order, block.coupled)
+        return work + BLAS_FLOP * order**3
 
     def _eliminate(self, size: int) -> Array:
         """Which unknowns stay. Also keeps each eliminated block's F, as a map from all unknowns."""
@@ -158,7 +185,7 @@ class BlockSystem:
                 kept[block.columns] = False
         return kept
 
-    def factor(self, a: Array, b: Array) -> None:
+    def factor(self, a: Array, b: Array, rough: bool) -> None:
         parts = [np.concatenate([a, -b])[self.live], *(cone.entries() for cone in self.plain)]
         for block, congruence in zip(self.blocks, self.congruences, strict=True):
             if block.mode == "inequality":
@@ -173,15 +200,25 @@ class BlockSystem:
         if not self.links:
             found = self.factors.solve(right)
             return found[:n], found[n : n + m]
+        scaled = {}
         for block, rows, F in self.links:
-            if block.mode == "inequality":
+            if block in self.roots:
+                scaled[block] = block.cone.sandwich(block.cone.backward, right[rows])
+                for root in self.roots[block]:
+                    right[root.own] = root.reduce(scaled[block])
+            elif block.mode == "inequality":
                 right += F.adjoint(block.cone.divide(right[rows]))
             else:
                 right -= F.adjoint(right[rows] + block.cone.times(right[block.columns] / block.scale))
         found = np.zeros(right.size)
         found[self.kept] = self.factors.solve(right[self.kept])
         for block, rows, F in self.links:
-            if block.mode == "inequality":
+            if block in self.roots:
+                dz = -scaled[block]
+                for root in self.roots[block]:
+                    root.restore(dz, found[root.own] + right[root.own])
+                found[rows] = block.cone.sandwich(block.cone.backward.mT, dz).ravel()
+            elif block.mode == "inequality":
                 found[rows] = block.cone.divide(F.apply(found) - right[rows])
             else:
                 found[rows] = right[block.columns] / block.scale - F.apply(found)

@@ -1,0 +1,75 @@
+"""A Form as an equilibrated cone program, and the way back from that program's iterates."""
+
+import math
+
+import numpy as np
+
+from ...arrays import Array, joined, largest, norm
+from ...form import Form
+from ..base import Candidate
+from .conic import Expansion
+from .equilibrate import equilibrate_conic
+from .path import Iterate
+
+
+class ScaledProgram:
+    def __init__(self, form: Form, trusts_bounds: bool) -> None:
+        self.form, self.expansion = form, Expansion(form)
+        self.conic = self.expansion.conic
+        self.units = units = equilibrate_conic(self.conic, trusts_bounds)
+        self._row_sizes = 1 / units.s + np.abs(self.conic.h)
+        self._cost_size = largest(self.conic.q * units.gradient)
+
+    def error(self, at: Iterate) -> float:
+        """About what the judge will find. While the gap is large, nothing else is looked at."""
+        units = self.units
+        gap = (at.gap + abs(at.x @ at.dual) + abs(at.z @ at.primal)) * units.value
+        gap /= 1 + abs(at.value * units.value + self.expansion.constant)
+        if gap > 0.01:
+            return float(gap)
+        primal = largest(at.primal / (self._row_sizes + np.abs(at.image)))
+        dual = largest(at.dual * units.gradient) / (1 + max(self._cost_size, largest(at.pull * units.gradient)))
+        return max(float(gap), primal, dual)
+
+    def doubt(self, at: Iterate) -> float:
+        """How far the iterate is from proving that there is no solution."""
+        doubt = math.inf
+        if (excess := -float(self.conic.h @ at.z)) > 0:
+            doubt = norm(at.pull) / excess
+        if (descent := -float(self.conic.q @ at.x)) > 0:
+            doubt = min(doubt, (norm(at.image - at.s) + at.bent) / descent)
+        return doubt
+
+    def candidate(self, at: Iterate, steps: int, with_rays: bool) -> Candidate:
+        form, expansion, units = self.form, self.expansion, self.units
+        n, arguments = form.size, expansion.arguments
+        moved, z = at.x[:n] * units.x[:n], at.z * units.z
+        x = np.minimum(np.maximum(moved + expansion.origin, form.lower), form.upper)
+        ray = -(z @ expansion.selection)[:arguments]
+        y, image = expansion.cost[:arguments] + ray, form.apply(x) + form.offset
+        u, value = self._arguments(image, at.s * units.s)
+        # By weak duality in each term's own cone program, this bounds the sum of the conjugates at y.
+        conjugate = expansion.term_constants @ z + 0.5 * units.value * (self.conic.softness @ at.z**2)
+        conjugate += abs(at.dual[n:] @ at.x[n:]) * units.value
+        # It stays positive: that tells the judge that x keeps its distance from the bounds.
+        slack = max(float(value + conjugate - u @ y), 1e-300)
+        sizes = max(largest(expansion.cost[arguments + n :]), largest(y))
+        unseen = largest(at.dual[n:] * units.gradient[n:]) / (1 + sizes)
+        candidate = Candidate(steps, x, u, y, slack, unseen, image=image)
+        if with_rays:
+            candidate.ray_x, candidate.ray_y = moved, ray
+        return candidate
+
+    def _arguments(self, image: Array, s: Array) -> tuple[Array, float]:
+        """A point of the functions' domains near L x + c, and their value there."""
+        form, parts, value = self.form, [], 0.0
+        for term, rows, reading in zip(form.terms, form.slices, self.expansion.readings, strict=True):
+            function = term.function
+            if reading is not None:
+                parts.append(s[reading])
+            elif function.finite:
+                parts.append(image[rows])
+            else:
+                parts.append(function.prox(image[rows], 1.0 if function.indicator else 1e-30))
+            value += function.value(parts[-1])
+        return joined(parts), value
