@@ -79,7 +79,7 @@ class NewtonMultiplier:
                 steps += 1
                 if solved or inner.idle_steps >= 2 or inner.steps >= _MOST_INNER_STEPS or steps >= limit:
                     break
-                if steps - shown >= pause:
+                if steps - shown >= pause or schedule.residual < tol:
                     shown = steps
                     yield self._candidate(steps, inner.point(), centre, (False, False))
             reached, lagging = inner.point(), schedule.lagging
