@@ -25,7 +25,9 @@ from .operators.inner import solve_closely
 from .plan import Plan, Settings
 from .result import Result, named_values
 
-_PLAIN = dict(zip(SADDLE_MAPPINGS, ("landweber", "pseudoinverse", "resolvent", "row-projections"), strict=True))
+_PLAIN = dict(
+    zip(SADDLE_MAPPINGS, ("landweber", "pseudoinverse", "resolvent", "row-projections"), strict=True)
+)
 
 
 class LeastSquares(NamedTuple):
@@ -135,8 +137,14 @@ class LeastSquaresPlan(Plan):
 
     def __str__(self) -> str:
         plan = self._current()
-        how = "in its variables and multipliers μ" if self._mapping in _PLAIN else "that hold its residual fixed"
-        return f"{'resolved':12}the inner least squares, as equations {how}\n" * bool(self._equations) + str(plan)
+        how = (
+            "in its variables and multipliers μ"
+            if self._mapping in _PLAIN
+            else "that hold its residual fixed"
+        )
+        return f"{'resolved':12}the inner least squares, as equations {how}\n" * bool(self._equations) + str(
+            plan
+        )
 
     def emit(self, path: str | os.PathLike[str]) -> None:
         if names := ", ".join(dict.fromkeys(parameter.name() for parameter in self._inner_parameters())):

@@ -32,7 +32,7 @@ class OperatorAveraged:
         self,
         split: Split,
         mapping: Mapping,
-        metrics: Sequence[Array],
+        metrics: Sequence[str | Array],
         average: str = "hessian",
         epsilon: float | None = None,
         relaxation: float = 1.0,
@@ -40,9 +40,17 @@ class OperatorAveraged:
     ) -> None:
         self.split, self.mapping, self.set, self.width = split, mapping, mapping.set, split.form.size
         self.f, self.g, self.copies = Smooth(split), Separable(split), Copies(split, split.lifted)
-        self.metrics, self.step_sizes = [self.g.fitted(metric) for metric in metrics], step_size
+        self.metrics, self.step_sizes = [self.g.fitted(self._named(metric)) for metric in metrics], step_size
         self.average, self.epsilon, self.relaxation = average, epsilon, relaxation
         self.fixed: tuple[Array, HessianAverage] | None = None
+
+    def _named(self, metric: str | Array) -> Array:
+        if isinstance(metric, str):
+            return self.diagonal_metric() if metric == "diagonal" else np.ones(self.width)
+        return metric
+
+    def diagonal_metric(self) -> Array:
+        return self.set.x_steps
 
     @property
     def changes(self) -> int:

@@ -10,10 +10,14 @@ import numpy as np
 from ..arrays import Array
 from .averaged import OperatorAveraged, ProxGradientStep, term_at
 from .base import Candidate, Start
+from .forward_backward import ForwardBackward
 from .operator_averages import NewtonAverage
 
 
 class AveragedForwardBackward(OperatorAveraged):
+    def diagonal_metric(self) -> Array:
+        return ForwardBackward(self.split, {}).metric
+
     @property
     def reach(self) -> int:
         """The bound on γ L. The envelope that guards Newton steps needs the shorter one."""

@@ -67,7 +67,7 @@ class AveragedPrimalDual(OperatorAveraged):
         self,
         split: Split,
         mapping: Mapping,
-        metrics: Sequence[Array],
+        metrics: Sequence[str | Array],
         dual_step: Sequence[float] = (),
         dual_relaxation: float = 1.0,
         **settings: Any,

@@ -180,3 +180,11 @@ class GaugePolarProximal(PolarProximal):
 
     def _variant(self) -> str:
         return "GP⁴A, as the model is a gauge over one hyperplane"
+
+
+def polar_algorithm(form: Form, scaling: Scaling, alpha: float, gamma: float, gauge: bool) -> PolarProximal:
+    """`gauge` says that the cost stays nonnegative off the hyperplane too."""
+    model = as_gauge_model(form) if gauge else None
+    if model is None:
+        return PolarProximal(form, scaling, alpha, gamma)
+    return GaugePolarProximal(form, scaling, model, alpha, gamma)

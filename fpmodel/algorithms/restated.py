@@ -6,7 +6,7 @@ part of the affine set or as a function of its own.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,11 @@ from ..form import Form, Term
 from ..functions.piecewise import Square
 from ..functions.sets import Box, Zero
 from ..linear.maps import gather
-from ..split import Split
-from .base import Candidate, Start
+from ..split import Split, split_form
+from .base import Candidate, Scaling, Start
 
 
-def with_smooth_diagonal(split: Split) -> Split:
+def _with_smooth_diagonal(split: Split) -> Split:
     form = split.form
     index = np.flatnonzero(form.curvature)
     if not index.size:
@@ -30,7 +30,7 @@ def with_smooth_diagonal(split: Split) -> Split:
     return replace(split, form=restated, smooth=[*split.smooth, len(form.terms)])
 
 
-def with_lifted_bounds(split: Split, chosen: Array) -> Split:
+def _with_lifted_bounds(split: Split, chosen: Array) -> Split:
     """The bounds of the chosen variables as the last lifted term: equalities if they all pin, or a box."""
     form, index = split.form, np.flatnonzero(chosen)
     if not index.size:
@@ -43,6 +43,35 @@ def with_lifted_bounds(split: Split, chosen: Array) -> Split:
     lower, upper = np.where(chosen, -np.inf, form.lower), np.where(chosen, np.inf, form.upper)
     restated = replace(form, lower=lower, upper=upper, terms=[*form.terms, term])
     return replace(split, form=restated, lifted=[*split.lifted, len(form.terms)])
+
+
+class Restating(NamedTuple):
+    """How to split a Form, and to measure distances in it."""
+
+    gradients: str  # as for `split_form`
+    lifted_bounds: str = "none"  # or "pinning" or "all"
+    smooth_diagonal: bool = False
+    euclidean: bool = False
+
+    def split(self, form: Form) -> Split:
+        split = split_form(form, self.gradients)
+        if self.lifted_bounds != "none":
+            bounded = np.isfinite(form.lower) | np.isfinite(form.upper)
+            split = _with_lifted_bounds(
+                split, bounded if self.lifted_bounds == "all" else form.lower == form.upper
+            )
+        return _with_smooth_diagonal(split) if self.smooth_diagonal else split
+
+    def scaling(self, split: Split, stated: Scaling) -> Scaling:
+        """The added terms are selections, so their rows are scaled as their variables are."""
+        form = split.form
+        if self.euclidean:
+            return Scaling(np.ones(form.size), np.ones(form.offset.size))
+        added = [
+            term for term, rows in zip(form.terms, form.slices, strict=True) if rows.start >= stated.rows.size
+        ]
+        rows = [stated.rows, *(1 / term.map.apply(stated.columns) for term in added)]
+        return Scaling(stated.columns, np.concatenate(rows))
 
 
 class OnRestatedForm:

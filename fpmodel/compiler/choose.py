@@ -124,9 +124,9 @@ class Chooser:
     def _fitted(self, recipe: Recipe, forced: str | None) -> Option:
         split, affine_set = self._split(recipe, recipe.gradients)
         if isinstance(recipe, PaperRecipe):
-            recipe, settings = recipe.bound(self.form, self.model), self._settings(recipe)
-            if own := recipe.split(self.form, settings, forced):
-                split, affine_set = own, recipe.own_set(own, self.scaling, settings)
+            recipe = type(recipe)(self.form, self.model)
+            own = recipe.own_split(self.form, self.scaling, self._settings(recipe), forced)
+            split, affine_set = own or (split, affine_set)
         if objection := recipe.objection(split):
             return Option(recipe, split, objection=objection)
         if forced is not None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Array, joined
 from ..errors import ModelError
+from ..linear.base import same
 from ..mappings.base import AffineSet, Mapping
 from ..mappings.combined import BlockProjection, ConstrainedProjections, Sandwich, WeightedMean
 from ..mappings.factorised import Projection
@@ -25,6 +26,7 @@ from .model import Model
 from .option_values import choice, number, shares
 
 MOST_BLOCKS = 16
+FIRST_TERM = 10**9  # above any constraint's place
 
 _OF_THE_SET: list[type[Mapping]] = [Pseudoinverse, GramPseudoinverse, RowProjections, NormalProjections]
 _COMBINED: list[type[Mapping]] = [ConstrainedProjections, WeightedMean, Sandwich]
@@ -106,15 +108,19 @@ class NamedMapping:
 
     def _constraint_numbers(self, split: Split) -> Array:
         """For each row of the affine set, its constraint's place in the model. Other terms' rows count on."""
-        constraints = self.model.real_problem.constraints if self.model else []
-        origins = self.model.merged.origins if self.model else []
-        stated = self.model.constraint_numbers() if self.model else np.zeros(0)
-        numbers = []
-        for place in split.lifted:
-            origin, function = (
-                origins[place] if place < len(origins) else None,
-                split.form.terms[place].function,
-            )
-            own = np.full(function.size, -1) if origin is None else stated[origin]
-            numbers.append(np.where(own < 0, len(constraints) + place, own))
+        numbers = [
+            np.full(split.form.terms[place].function.size, FIRST_TERM + place) for place in split.lifted
+        ]
+        if self.model is None:
+            return joined(numbers)
+        stated = self.model.constraint_numbers()
+        for own, term in zip(numbers, split.terms(split.lifted), strict=True):
+            # The split's Form may have the model's terms in another order, and others besides.
+            for twin, origin in zip(self.model.form.terms, self.model.merged.origins, strict=True):
+                if (
+                    origin is not None
+                    and type(twin.function) is type(term.function)
+                    and same(twin.map, term.map)
+                ):
+                    np.copyto(own, stated[origin], where=stated[origin] >= 0)
         return joined(numbers)

@@ -12,9 +12,8 @@ from ..algorithms.averaged_primal_dual import AveragedPrimalDual
 from ..algorithms.base import Scaling
 from ..algorithms.fm_hsdm import FejerMonotone
 from ..algorithms.fm_hsdm_iii import FejerMonotoneThird
-from ..algorithms.forward_backward import ForwardBackward
-from ..algorithms.polar_proximal import GaugePolarProximal, PolarProximal, as_gauge_model
-from ..algorithms.restated import OnRestatedForm, with_lifted_bounds, with_smooth_diagonal
+from ..algorithms.polar_proximal import as_gauge_model, polar_algorithm
+from ..algorithms.restated import OnRestatedForm, Restating
 from ..arrays import Array
 from ..errors import ModelError
 from ..form import Form
@@ -42,26 +41,24 @@ def _bounded(form: Form) -> Array:
 class PaperRecipe(Recipe):
     """A recipe that may split the Form in its own way, and read the model that the Form came from."""
 
-    model: Model | None = None
-    stated: Form | None = None
+    def __init__(self, form: Form | None = None, model: Model | None = None) -> None:
+        """The chooser makes a copy for each Form. It notes how the algorithm was made, for `emit`."""
+        self.stated, self.model = form, model
+        self.restating: Restating | None = None
+        self.arguments: dict[str, Any] = {}
 
-    def split(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Split | None:
+    def restated(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Restating | None:
         """None leaves the split to `gradients`."""
         return None
 
-    def bound(self, form: Form, model: Model | None) -> "PaperRecipe":
-        """This recipe, for one Form."""
-        recipe = type(self)()
-        recipe.stated, recipe.model = form, model
-        return recipe
-
-    def own_set(self, split: Split, scaling: Scaling, settings: dict[str, Any]) -> AffineSet:
-        """The affine set of a split of this recipe's own, whose added terms are selections."""
-        if isinstance(settings.get("metric"), str) and settings["metric"] == "identity":
-            return self.affine_set(split, Scaling(np.ones(split.form.size), np.ones(split.form.offset.size)))
-        assert self.stated is not None
-        added = [1 / term.map.apply(scaling.columns) for term in split.form.terms[len(self.stated.terms) :]]
-        return self.affine_set(split, Scaling(scaling.columns, np.concatenate([scaling.rows, *added])))
+    def own_split(
+        self, form: Form, scaling: Scaling, settings: dict[str, Any], mapping: str | None
+    ) -> tuple[Split, AffineSet] | None:
+        self.restating = self.restated(form, settings, mapping)
+        if self.restating is None:
+            return None
+        split = self.restating.split(form)
+        return split, self.affine_set(split, self.restating.scaling(split, scaling))
 
     def for_stated_form(self, method: Any) -> Any:
         restated = self.stated is not None and method.split.form is not self.stated
@@ -79,19 +76,21 @@ class FejerVariantsRecipe(PaperRecipe, FejerMonotoneRecipe):
     settings: ClassVar[tuple[str, ...]] = (*FejerMonotoneRecipe.settings, "smooth", "metric")
     kind: ClassVar[Any] = FejerMonotone
 
-    def split(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Split | None:
+    def restated(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Restating | None:
         smooth = choice(self.name, "smooth", settings.get("smooth", "coupled"), ("coupled", "all", "none"))
         metric = choice(self.name, "metric", settings.get("metric", "diagonal"), METRICS)
         if (smooth, metric, mapping) == ("coupled", "diagonal", None):
             return None
         if smooth == "none" and form.quadratic:
             raise ModelError(f"{self.name} needs a gradient for quad_form; smooth='none' suits sum_squares.")
-        split = split_form(form, "none" if smooth == "none" else "lipschitz")
-        if mapping not in (None, "identity") and not split.lifted:
-            # A T needs an affine set to act on.
-            pinned = form.lower == form.upper
-            split = with_lifted_bounds(split, pinned) if pinned.any() else split_form(form, "none")
-        return with_smooth_diagonal(split) if smooth == "all" else split
+        restating = Restating(
+            "none" if smooth == "none" else "lipschitz", "none", smooth == "all", metric == "identity"
+        )
+        if mapping in (None, "identity") or split_form(form, restating.gradients).lifted:
+            return restating
+        # A T needs an affine set to act on.
+        pins = (form.lower == form.upper).any()
+        return restating._replace(lifted_bounds="pinning") if pins else restating._replace(gradients="none")
 
     def build(
         self, split: Split, mapping: Any, scaling: Scaling, memory: dict[str, Any], **settings: Any
@@ -101,8 +100,9 @@ class FejerVariantsRecipe(PaperRecipe, FejerMonotoneRecipe):
             given["alpha"] = number(self.name, "alpha", given["alpha"], "[0.5, 1)")
         if "step_size" in given:
             given["step_size"] = number(self.name, "step_size", given["step_size"])
-        if not isinstance(given.get("accelerate", True), bool | np.bool_):
+        if not isinstance(given.get("accelerate", True), bool):
             raise ModelError(f"{self.name} needs True or False for accelerate, not {given['accelerate']!r}.")
+        self.arguments = given
         method = self.kind(split, mapping, memory, **given)
         if method.fixed_step is not None and not method.fixed_step < method.step_limit:
             limit = f"{method.step_rule} = {method.step_limit:.6g}"
@@ -117,11 +117,9 @@ class FejerThirdRecipe(FejerVariantsRecipe):
     name, kind = "fm-hsdm-iii", FejerMonotoneThird
     settings = ("alpha", "step_size", "metric")
 
-    def split(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Split:
-        choice(self.name, "metric", settings.get("metric", "diagonal"), METRICS)
-        return with_smooth_diagonal(
-            with_lifted_bounds(split_form(form, "lipschitz"), form.lower == form.upper)
-        )
+    def restated(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Restating:
+        metric = choice(self.name, "metric", settings.get("metric", "diagonal"), METRICS)
+        return Restating("lipschitz", "pinning", smooth_diagonal=True, euclidean=metric == "identity")
 
     def objection(self, split: Split) -> str | None:
         rough = split.direct + [k for k in split.lifted if not isinstance(split.form.terms[k].function, Zero)]
@@ -145,13 +143,9 @@ class AveragedRecipe(PaperRecipe):
     def mappings(self, affine_set: AffineSet) -> list[type[Mapping]]:
         return self.takes
 
-    def default_metric(self, split: Split, mapping: Mapping) -> Array:
-        return mapping.set.x_steps
-
-    def _metric(self, given: Any, split: Split, mapping: Mapping) -> Array:
+    def _metric(self, given: Any, split: Split) -> str | Array:
         if isinstance(given, str):
-            diagonal = choice(self.name, "metric", given, METRICS) == "diagonal"
-            return self.default_metric(split, mapping) if diagonal else np.ones(split.form.size)
+            return choice(self.name, "metric", given, METRICS)
         assert self.model is not None
         variables = {variable.id: variable for variable in self.model.real_problem.variables()}
         if not isinstance(given, Table):
@@ -190,8 +184,9 @@ class AveragedRecipe(PaperRecipe):
         metric = settings.get("metric", "diagonal")
         listed = isinstance(metric, list | tuple) and len(metric) > 0
         several = listed and all(isinstance(one, str | Table | np.ndarray) for one in metric)
-        metrics = [self._metric(one, split, mapping) for one in (metric if several else [metric])]
-        method = self.kind(split, mapping, metrics, **self._vetted(settings))
+        metrics = [self._metric(one, split) for one in (metric if several else [metric])]
+        self.arguments = {"metrics": metrics, **self._vetted(settings)}
+        method = self.kind(split, mapping, **self.arguments)
         if settings.keys() & {"step_size", "dual_step", "penalty"}:
             for k in range(method.changes):
                 method.choose(k)
@@ -208,11 +203,11 @@ class AveragedForwardBackwardRecipe(AveragedRecipe):
     name, kind = "averaged-forward-backward", AveragedForwardBackward
     takes: ClassVar[list[type[Mapping]]] = [Identity]
 
-    def split(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Split:
+    def restated(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Restating:
         """Only the split with every gradient looks for a budget."""
         split = split_form(form, "any")
         steady = all(term.function.smoothness is not None for term in split.terms(split.smooth))
-        return split if steady else split_form(form, "lipschitz")
+        return Restating("any" if steady else "lipschitz")
 
     def objection(self, split: Split) -> str | None:
         names = _names(split, split.lifted)
@@ -220,19 +215,17 @@ class AveragedForwardBackwardRecipe(AveragedRecipe):
             names and f"coupling is left ({names}) that has no Lipschitz gradient and is not part of one prox"
         )
 
-    def default_metric(self, split: Split, mapping: Mapping) -> Array:
-        return ForwardBackward(split, {}).metric
-
 
 class AveragedPrimalDualRecipe(AveragedRecipe):
     name, kind = "averaged-primal-dual", AveragedPrimalDual
     settings = (*AveragedRecipe.settings, "dual_step", "dual_relaxation")
     takes: ClassVar[list[type[Mapping]]] = [Identity, AveragedProjections, Landweber]
 
-    def split(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Split:
+    def restated(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Restating:
         """Where nothing else is left for h, the bounds are h, as in the paper's experiments."""
-        split = split_form(form, "lipschitz")
-        return split if split.lifted else with_lifted_bounds(split, _bounded(form))
+        bounds = "none" if split_form(form, "lipschitz").lifted else "all"
+        metric = settings.get("metric")
+        return Restating("lipschitz", bounds, euclidean=isinstance(metric, str) and metric == "identity")
 
 
 class AveragedAdmmRecipe(AveragedPrimalDualRecipe):
@@ -264,9 +257,12 @@ class PolarProximalRecipe(PaperRecipe):
     name, settings = "polar-proximal", ("alpha", "gamma")
     newton = True  # in that each step solves equations, so few are allowed
 
-    def split(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Split:
+    def own_split(
+        self, form: Form, scaling: Scaling, settings: dict[str, Any], mapping: str | None
+    ) -> tuple[Split, AffineSet]:
         """The whole Form is proxed at once."""
-        return Split(form, list(range(len(form.terms))), None, [], [])
+        split = Split(form, list(range(len(form.terms))), None, [], [])
+        return split, self.affine_set(split, scaling)
 
     def _is_nonnegative(self, form: Form) -> bool:
         if self.model is not None:
@@ -291,13 +287,14 @@ class PolarProximalRecipe(PaperRecipe):
     def build(
         self, split: Split, mapping: Any, scaling: Scaling, memory: dict[str, Any], **settings: Any
     ) -> Any:
-        alpha = number(self.name, "alpha", settings.get("alpha", 1.0))
-        gamma = number(self.name, "gamma", settings.get("gamma", 0.0), "[0, 1)")
         gauge = as_gauge_model(split.form)
-        # A cost that is nonnegative only on the hyperplane is no gauge.
-        if gauge is not None and self._is_nonnegative(gauge.gauge):
-            return GaugePolarProximal(split.form, scaling, gauge, alpha, gamma)
-        return PolarProximal(split.form, scaling, alpha, gamma)
+        self.arguments = {
+            "alpha": number(self.name, "alpha", settings.get("alpha", 1.0)),
+            "gamma": number(self.name, "gamma", settings.get("gamma", 0.0), "[0, 1)"),
+            # A cost that is nonnegative only on the hyperplane is no gauge.
+            "gauge": gauge is not None and self._is_nonnegative(gauge.gauge),
+        }
+        return polar_algorithm(split.form, scaling, **self.arguments)
 
     def steps(self, algorithm: Any, form: Form) -> float:
         return 100

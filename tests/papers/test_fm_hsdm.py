@@ -59,7 +59,9 @@ def compiled(fitted, rough, algorithm="fm-hsdm", **options):
 
 @pytest.mark.parametrize("mapping", ["projection", "landweber", "row-projections", "normal-projections"])
 @pytest.mark.parametrize("alpha", [0.5, 0.8])
-@pytest.mark.parametrize(("smooth", "rough"), [(True, True), (True, False), (False, True)], ids=["13", "46", "47"])
+@pytest.mark.parametrize(
+    ("smooth", "rough"), [(True, True), (True, False), (False, True)], ids=["13", "46", "47"]
+)
 def test_it_is_the_papers_recursion(smooth, rough, alpha, mapping):
     step = 1.9 * (1 - alpha) / LIPSCHITZ if smooth else 0.7
     plan = compiled(smooth, rough, mapping=mapping, alpha=alpha, step_size=step)
@@ -111,7 +113,9 @@ def test_the_iterates_are_fejer_monotone_in_the_theta_norm(alpha, mapping):
     root = vectors * np.sqrt(np.where(values > 1e-9, values, 0)) @ vectors.T
     vs = (1 - alpha) * np.cumsum((xs - np.linalg.lstsq(A, B)[0]) @ root, axis=0)
     dx, dv = xs - xs[-1], vs - vs[-1]
-    theta = np.sum(dx @ (alpha * q + (1 - alpha) * np.eye(8)) * dx, axis=1) + np.sum(dv**2, axis=1) / (1 - alpha)
+    theta = np.sum(dx @ (alpha * q + (1 - alpha) * np.eye(8)) * dx, axis=1) + np.sum(dv**2, axis=1) / (
+        1 - alpha
+    )
     assert np.all(np.diff(theta[1:]) <= 1e-10) and theta[300] < theta[1] / 100
 
 
@@ -147,7 +151,12 @@ def test_a_pinned_variable_serves_as_the_hyperplane_of_problem_66(options):
 @pytest.mark.parametrize(
     ("rough", "algorithm", "options", "message"),
     [
-        (True, "fm-hsdm-iii", {}, r"only Lipschitz gradients and equalities.*piecewise linear.*These do: .*fm-hsdm"),
+        (
+            True,
+            "fm-hsdm-iii",
+            {},
+            r"only Lipschitz gradients and equalities.*piecewise linear.*These do: .*fm-hsdm",
+        ),
         (False, "fm-hsdm-iii", {"step_size": 0.51 / LIPSCHITZ}, r"2\(1 − α\)²/L"),
         (False, "fm-hsdm-iii", {"accelerate": True}, "takes no option"),
         (True, "fm-hsdm", {"step_size": 1.01 / LIPSCHITZ}, "step_size <"),

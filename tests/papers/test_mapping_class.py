@@ -191,7 +191,9 @@ def test_proposition_2_10_combines_named_mappings():
 EVEN = scipy.linalg.orth(A) @ scipy.linalg.orth(A.T).T  # well conditioned, as these mappings square that
 
 
-@pytest.mark.parametrize("name", [*SADDLE_MAPPINGS, "constrained-projections", "normal-projections", "sandwich"])
+@pytest.mark.parametrize(
+    "name", [*SADDLE_MAPPINGS, "constrained-projections", "normal-projections", "sandwich"]
+)
 def test_the_best_constrained_least_squares_solution_is_found(name):
     x, target, a = cp.Variable(8, name="x"), cp.Parameter(6, value=B), EVEN
     bound, a0 = x[0] <= 0.1, scipy.linalg.null_space(A)[:, :2].T + a[:2] / 2
@@ -210,7 +212,10 @@ def test_conflicting_rows_are_proved_infeasible():
     problem = cp.Problem(cp.Minimize(cp.norm1(x)), [A @ x == B])
     for name in ("pseudoinverse", "gram-pseudoinverse", "row-projections", "average", "sandwich"):
         assert fp.solve(problem, mapping=name).status == "infeasible"
-    assert fp.solve(problem, mapping="normal-projections", max_iter=500).status in ("infeasible", "user_limit")
+    assert fp.solve(problem, mapping="normal-projections", max_iter=500).status in (
+        "infeasible",
+        "user_limit",
+    )
 
 
 @pytest.mark.parametrize(

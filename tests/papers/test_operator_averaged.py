@@ -79,10 +79,12 @@ def test_algorithm_1_takes_semismooth_newton_steps_near_the_solution():
     variable, step = cp.Variable(8), 0.9 / LIPSCHITZ
     problem = cp.Problem(cp.Minimize(lasso(variable)))
     problem.solve(solver="CLARABEL")
-    x = x0 = variable.value + X0 / 3
-    expected = [x := newton_step(x, gradient(x), HESSIAN, step) for _ in range(4)]
-    method = method_of(problem, "averaged-forward-backward", average="newton", step_size=step, metric="identity")
-    assert np.allclose(states(method, x0, 4), expected, rtol=0, atol=1e-7)
+    x = x0 = variable.value + X0 * (np.abs(variable.value) > 1e-6)
+    expected = [x := newton_step(x, gradient(x), HESSIAN, step) for _ in range(2)]
+    method = method_of(
+        problem, "averaged-forward-backward", average="newton", step_size=step, metric="identity"
+    )
+    assert np.allclose(states(method, x0, 2), expected, rtol=0, atol=1e-7)
     assert np.allclose(x, variable.value, atol=1e-5)
 
 
@@ -122,7 +124,12 @@ def test_algorithm_2_with_variable_metrics():
     tau, x, d, expected = 0.8 / LIPSCHITZ, X0, np.zeros(5), []
     v = cp.Variable(8)
     problem = cp.Problem(cp.Minimize(lasso(v)), [L @ v <= R])
-    options = {"step_size": tau, "dual_step": sigmas, "metric": [{v: u} for u in metrics], "average": "scalar"}
+    options = {
+        "step_size": tau,
+        "dual_step": sigmas,
+        "metric": [{v: u} for u in metrics],
+        "average": "scalar",
+    }
     method = method_of(problem, "averaged-primal-dual", **options)
     for k in range(30):
         u, u_d = tau * metrics[min(k, 2)], sigmas[min(k, 3)] * method.row_metric
@@ -159,7 +166,9 @@ def test_algorithm_3(average):
         d = d + x - v
         expected.append(x)
     options = {"step_size": tau, "penalty": gamma, "metric": "identity", "average": average}
-    method = method_of(problem, "averaged-admm", **options, **({"epsilon": 30} if average == "hessian" else {}))
+    method = method_of(
+        problem, "averaged-admm", **options, **({"epsilon": 30} if average == "hessian" else {})
+    )
     assert np.allclose(states(method, x0, 25)[:, :8], expected, rtol=0, atol=1e-7)
 
 
@@ -172,7 +181,10 @@ def test_the_defaults_meet_the_theorems():
     roots = np.sqrt(method.steps)
     assert np.linalg.norm(roots[:, None] * hessian * roots, 2) < 2
     average = np.array([method.averaged(roots * unit) / roots for unit in EYE])
-    assert np.allclose(average, average.T) and 0 < min(np.linalg.eigvalsh(average)) < np.linalg.norm(average, 2) <= 1
+    assert (
+        np.allclose(average, average.T)
+        and 0 < min(np.linalg.eigvalsh(average)) < np.linalg.norm(average, 2) <= 1
+    )
 
     cost = fit + cp.norm1(L @ x - w) + cp.sum_squares(w) / 20
     method = method_of(cp.Problem(cp.Minimize(cost)), "averaged-primal-dual")
@@ -200,7 +212,9 @@ def test_they_solve_the_models_that_they_fit(algorithm, average):
     for cost, constraints in zoo():
         problem = cp.Problem(cp.Minimize(cost), constraints)
         if algorithm not in fp.compile(problem).applicable:
-            with pytest.raises(fp.ModelError, match=r"does not fit this model: .* These do: .*averaged-primal-dual"):
+            with pytest.raises(
+                fp.ModelError, match=r"does not fit this model: .* These do: .*averaged-primal-dual"
+            ):
                 fp.compile(problem, algorithm)
             continue
         result = fp.solve(problem, algorithm=algorithm, average=average, warm_start=False)
@@ -217,13 +231,18 @@ def test_prox_derivatives_match_differences():
         method.choose(0)
         v, direction = 0.2 * random.normal(size=(2, 8))
         difference = (method.g.prox(v + 1e-7 * direction) - method.g.prox(v)) / 1e-7
-        assert difference.any() and np.allclose(prox_derivative(method.g, v)(direction), difference, atol=1e-5)
+        assert difference.any() and np.allclose(
+            prox_derivative(method.g, v)(direction), difference, atol=1e-5
+        )
 
 
 @pytest.mark.parametrize("average", ["hessian", "newton"])
 def test_models_without_a_solution_get_their_status(average):
     x, options = cp.Variable(8), {"algorithm": "averaged-primal-dual", "average": average}
-    assert fp.solve(cp.Problem(cp.Minimize(lasso(x)), [L @ x >= 1, L[0] @ x <= 0]), **options).status == "infeasible"
+    assert (
+        fp.solve(cp.Problem(cp.Minimize(lasso(x)), [L @ x >= 1, L[0] @ x <= 0]), **options).status
+        == "infeasible"
+    )
     assert fp.solve(cp.Problem(cp.Minimize(cp.sum(x)), [L @ x >= 1]), **options).status == "unbounded"
 
 

@@ -49,7 +49,9 @@ def test_example_1_as_a_model_runs_the_gauge_algorithm():
     state, shadow = next(plan.chooser.first.algorithm.states(np.array([2.0, 1])))
     assert "GP⁴A" in str(plan) and np.allclose([state, shadow], [[-2 / 17, 1], [-2 / 17, 8 / 17]], atol=1e-8)
     result = plan.solve()
-    assert result.status == "optimal" and result.value == pytest.approx(4) and fp.check(plan.problem, result).ok
+    assert (
+        result.status == "optimal" and result.value == pytest.approx(4) and fp.check(plan.problem, result).ok
+    )
 
 
 @pytest.mark.parametrize("alpha", [0.3, 1.0, 20.0])
@@ -66,13 +68,18 @@ def test_the_polar_prox_and_envelope_meet_their_definition(gauge, alpha):
     polar = PolarProx(prox_of(*gauge(cp.Variable(4))), alpha)
     for z in (C, -3 * C[::-1]):
         point, envelope = by_definition(gauge, z, alpha)
-        assert np.allclose(polar(z).point, point, atol=1e-4) and polar(z).envelope == pytest.approx(envelope, 1e-6)
+        assert np.allclose(polar(z).point, point, atol=1e-4) and polar(z).envelope == pytest.approx(
+            envelope, 1e-6
+        )
 
 
 # Each objective, with its perspective.
 OBJECTIVES = [
     (lambda x: (cp.norm(x - C) + 2, []), lambda u: (cp.norm(u[:4] - u[4] * C) + 2 * u[4], [u[4] >= 0])),
-    (lambda x: (cp.sum_squares(x - C) + 1, []), lambda u: (cp.quad_over_lin(u[:4] - u[4] * C, u[4]) + u[4], [])),
+    (
+        lambda x: (cp.sum_squares(x - C) + 1, []),
+        lambda u: (cp.quad_over_lin(u[:4] - u[4] * C, u[4]) + u[4], []),
+    ),
     (lambda x: (cp.norm1(x), [x >= 1]), lambda u: (cp.norm1(u[:4]), [u[:4] >= u[4], u[4] >= 0])),
     (lambda x: (cp.norm(A @ x - B), []), lambda u: (cp.norm(A @ u[:4] - u[4] * B), [u[4] >= 0])),
 ]
@@ -150,4 +157,6 @@ def test_an_empty_domain_is_infeasible():
 )
 def test_what_leaves_the_theorem_is_refused(constant, options, message):
     with pytest.raises(fp.ModelError, match=message):
-        fp.compile(cp.Problem(cp.Minimize(cp.norm(cp.Variable(4) - C) + constant)), "polar-proximal", **options)
+        fp.compile(
+            cp.Problem(cp.Minimize(cp.norm(cp.Variable(4) - C) + constant)), "polar-proximal", **options
+        )
