@@ -25,7 +25,8 @@ def compile(
     Other keywords are the parameters of the chosen algorithm and mapping.
     """
     require_problem(problem)
-    if mapping in tuple(SADDLE_MAPPINGS) or (mapping == "constrained-projections" and has_fixed_points(problem)):
+    constrained = mapping == "constrained-projections" and has_fixed_points(problem)
+    if constrained or mapping in tuple(SADDLE_MAPPINGS):
         from .least_squares_plan import LeastSquaresPlan
 
         return LeastSquaresPlan(

@@ -199,7 +199,7 @@ class AveragedPrimalDual(OperatorAveraged):
 
     @property
     def needs_watching(self) -> bool:
-        """R is averaged in a norm that mixes x and d, and only a multiple of I is sure to commute with that."""
+        """R is averaged in a norm that mixes x and d, and only a multiple of I must commute with that."""
         if self.average == "newton":
             return False
         return (self.average == "hessian" and bool(self.f)) or self.relaxation != self.dual_relaxation

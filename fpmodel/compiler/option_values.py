@@ -37,9 +37,8 @@ def numbers(owner: str, name: str, value: Any) -> tuple[float, ...]:
 def choice(owner: str, name: str, value: Any, choices: Iterable[str]) -> str:
     known = list(choices)
     if not isinstance(value, str) or value not in known:
-        raise ModelError(
-            f"{owner} has no {name} {_shown(value)}.{suggestion(value, known)} Choose from: {', '.join(known)}."
-        )
+        offer = f"{suggestion(value, known)} Choose from: {', '.join(known)}."
+        raise ModelError(f"{owner} has no {name} {_shown(value)}.{offer}")
     return value
 
 

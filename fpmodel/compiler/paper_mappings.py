@@ -100,7 +100,7 @@ class NamedMapping:
         return mapping
 
     def _blocks(self, affine_set: AffineSet, split: Split) -> list[Mapping]:
-        """One for each constraint or term, in the model's order; neighbours share one where there are many."""
+        """One for each constraint or term, in order; neighbours share one where there are many."""
         distinct, ranks = np.unique(self._constraint_numbers(split), return_inverse=True)
         count = min(distinct.size, MOST_BLOCKS)
         blocks = ranks * count // distinct.size

@@ -73,7 +73,7 @@ def _unwrapped(algorithm: Any) -> Any:
 
 
 class FejerVariantsRecipe(PaperRecipe, FejerMonotoneRecipe):
-    settings: ClassVar[tuple[str, ...]] = (*FejerMonotoneRecipe.settings, "smooth", "metric")
+    settings: ClassVar[Any] = (*FejerMonotoneRecipe.settings, "smooth", "metric")
     kind: ClassVar[Any] = FejerMonotone
 
     def restated(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Restating | None:

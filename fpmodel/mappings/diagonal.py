@@ -10,7 +10,7 @@ from .base import Mapping
 
 
 class AveragedProjections(Mapping):
-    """A weighted average of the projections onto the rows' hyperplanes, stretched as far as M ⪰ A Aᵀ allows."""
+    """A weighted mean of the projections onto the rows' hyperplanes, stretched as far as M ⪰ A Aᵀ allows."""
 
     name = "averaged-projections"
 

@@ -82,4 +82,5 @@ class Resolvent(Projection):
     softness = 1e-3
 
     def describe(self) -> str:
-        return f"M = A Aᵀ + I/γ on the equalities, γ = {1 / self.softness:g}, by {FACTORISATIONS[self._estimate.method]}"
+        how = FACTORISATIONS[self._estimate.method]
+        return f"M = A Aᵀ + I/γ on the equalities, γ = {1 / self.softness:g}, by {how}"

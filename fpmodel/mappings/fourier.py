@@ -40,11 +40,12 @@ def _is_shift_invariant(term: Term) -> bool:
     if term.function.size < 4:
         return False
     here, *beside = (_response(term, 0, shift).ravel() for shift in (0, 1, -1))
-    return np.count_nonzero(here) > 1 and any(norm(here - other) <= 1e-6 * norm(here) for other in beside)
+    repeats = any(norm(here - other) <= 1e-6 * norm(here) for other in beside)
+    return repeats and int(np.count_nonzero(here)) > 1
 
 
 class Fourier(Mapping):
-    """M is the circulant that matches A Aᵀ away from the borders, enlarged until it bounds A Aᵀ on them too."""
+    """M is the circulant that matches A Aᵀ away from the borders, enlarged to bound A Aᵀ on them too."""
 
     name = "fft"
 

@@ -140,7 +140,7 @@ def test_a_pinned_variable_serves_as_the_hyperplane_of_problem_66(options):
     problem = cp.Problem(cp.Minimize(p @ x**2), [x[0] == level])
     plan = fp.compile(problem, mapping="hyperplane", **options)
     assert "x" not in str(plan).split("proxed")[1].split("affine set")[0] and "1 row" in str(plan)
-    for level.value in (1.0, 3.0):  # noqa: B020
+    for level.value in (1.0, 3.0):
         x.value = X0
         assert plan.solve(tol=1e-8).status == "optimal"
         assert np.allclose(x.value, level.value * np.eye(8)[0], atol=1e-5)

@@ -200,7 +200,7 @@ def test_the_best_constrained_least_squares_solution_is_found(name):
     inner = fp.argmin(cp.sum_squares(a @ x - target), [a0 @ x == B0])
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), [inner, bound])
     plan = fp.compile(problem, mapping=name)
-    for target.value in (B, -B):  # noqa: B020
+    for target.value in (B, -B):
         result = plan.solve(max_iter=10_000)
         assert result.status == problem.status == "optimal" and list(result.variables) == ["x"]
         assert bound.dual_value is not None and fp.check(problem, result).ok

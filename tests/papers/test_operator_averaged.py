@@ -75,16 +75,26 @@ def newton_step(x, slope, hessian, step):
     return x + np.linalg.solve(differential, shrink(half, step) - x)
 
 
-def test_algorithm_1_takes_semismooth_newton_steps_near_the_solution():
+def test_algorithm_1_takes_safeguarded_semismooth_newton_steps():
     variable, step = cp.Variable(8), 0.9 / LIPSCHITZ
     problem = cp.Problem(cp.Minimize(lasso(variable)))
     problem.solve(solver="CLARABEL")
-    x = x0 = variable.value + X0 * (np.abs(variable.value) > 1e-6)
-    expected = [x := newton_step(x, gradient(x), HESSIAN, step) for _ in range(2)]
-    method = method_of(
-        problem, "averaged-forward-backward", average="newton", step_size=step, metric="identity"
-    )
-    assert np.allclose(states(method, x0, 2), expected, rtol=0, atol=1e-7)
+
+    def envelope(x):
+        p = shrink(x - step * gradient(x), step)
+        model = np.sum((H @ x - Y) ** 2) / 2 + gradient(x) @ (p - x) + np.sum((p - x) ** 2) / (2 * step)
+        return model + np.abs(p).sum()
+
+    x = x0 = variable.value + X0
+    expected = []
+    for _ in range(5):
+        p, trial = shrink(x - step * gradient(x), step), newton_step(x, gradient(x), HESSIAN, step)
+        while envelope(trial) > envelope(x) - 0.1 * np.sum((p - x) ** 2) / (4 * step) + 1e-12:
+            trial = (trial + p) / 2
+        expected.append(x := trial)
+    options = {"average": "newton", "step_size": step, "metric": "identity"}
+    method = method_of(problem, "averaged-forward-backward", **options)
+    assert np.allclose(states(method, x0, 5), expected, rtol=0, atol=1e-6)
     assert np.allclose(x, variable.value, atol=1e-5)
 
 
