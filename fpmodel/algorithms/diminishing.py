@@ -1,6 +1,7 @@
 """What the methods with diminishing steps share. Each yields x₁, x₂, … and never stops."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import repeat
 from typing import NamedTuple
 
@@ -12,7 +13,8 @@ Mapping = Callable[[Array], Array]
 Schedule = Callable[[int], float]
 
 
-class PowerLaw(NamedTuple):
+@dataclass(frozen=True)
+class PowerLaw:
     """n ↦ scale / (1 + n/delay)^power."""
 
     scale: float

@@ -5,9 +5,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array, largest, norm
+from ..errors import ModelError
 from ..operators.base import Operator, Shape
 from ..operators.expressions import dense, flat
-from ..operators.spectra import affine_parts
+from ..operators.spectra import DENSE_SIZE, affine_parts
 
 _PROBED_SIZE = 20_000  # reading the matrix takes one call a column
 _PROBED_ENTRIES = 4_000_000
@@ -47,7 +48,7 @@ class AffineModel:
             matrix = sp.diags_array(1 / gains[kept]) @ matrix[kept]
         if norm(unmet) > 1e-9 * norm(self.offset) + 1e-14 * (1 + norm(offset)):
             return None
-        return [matrix @ flat(expression) == offset] if offset.size else []
+        return [(matrix @ flat(expression) == offset).set_label("T(x) = x")] if offset.size else []
 
 
 def stated_model(operator: Operator, shape: Shape) -> AffineModel | None:
@@ -83,7 +84,11 @@ def probed_model(operator: Operator, shape: Shape) -> AffineModel | None:
             return None
     matrix = sp.csc_array((np.concatenate(values), np.concatenate(rows), ends), (size, size))
     model = AffineModel(operator, shape, sp.csr_array(matrix), -origin)
-    return model if model.holds_near(np.zeros(size)) else None
+    if not model.holds_near(np.zeros(size)):
+        return None
+    if size <= DENSE_SIZE and (gain := np.linalg.norm(np.eye(size) - matrix.toarray(), 2)) > 1 + 1e-6:
+        raise ModelError(f"{operator} is not nonexpansive: it is affine, with norm {gain:.7g}.")
+    return model
 
 
 def _displacement(operator: Operator, shape: Shape, x: Array) -> Array:

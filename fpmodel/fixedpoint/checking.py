@@ -63,7 +63,8 @@ class _Reference:
         return stage.status
 
     def compare(self, answer: dict[int, Array] | None, status: str, result: Any, tol: float) -> Check:
-        problem, resolution, best, found = self._problem, Resolution(), math.nan, {}
+        problem, resolution, best = self._problem, Resolution(), math.nan
+        found: dict[int, Any] = {}
         try:
             resolution = Resolver(self._solve).resolve(problem.constraints)
             reference = cp.Problem(problem.objective, resolution.constraints + self._cuts(resolution))
@@ -102,7 +103,7 @@ class _Reference:
         objective = self._problem.objective
         cost = -objective.expr if isinstance(objective, cp.Maximize) else objective.expr
         splitting = CutSplitting(cost, resolution.constraints, resolution.opaque)
-        splitting.run(Watch(self._problem, Settings(tol=1e-7), 20_000))
+        splitting.run(Watch(self._problem, Settings(tol=1e-7, warm_start=False), 20_000))
         cuts = []
         for target, point, normal in splitting.supports():
             if length := norm(normal):

@@ -11,8 +11,6 @@ from ..arrays import Array, norm
 from ..operators.base import Operator, Shape
 from .search import find_fixed_point, firm_step
 
-_ROUNDING = 2e-16
-_FAINTEST = 1e-11  # a relative residual below this has no direction to speak of
 _POOL_ENTRIES = 8_000_000
 
 
@@ -122,6 +120,21 @@ class FixedSet:
         self._is_firm = operator.alpha <= 0.5
         self.cuts: Polyhedron | None = None  # not needed while the box behaves as a projection
         self.doubt = 0.0
+        self._noise = self._measured_noise()
+        self._faintest = max(1e-11, 100 * self._noise)  # a smaller relative residual has no direction
+
+    def _measured_noise(self) -> float:
+        """The relative rounding error of the box, from second differences too short to see curvature."""
+        errors = []
+        for point, change in np.random.default_rng(0).standard_normal((3, 2, self.size)):
+            images = [self.step(point + k * 1e-9 * change) for k in (-1, 0, 1)]
+            errors.append(norm(images[0] - 2 * images[1] + images[2]) / (2 * (1 + norm(point))))
+            # Single precision can swallow so short a step whole.
+            single = self.operator.apply(point.reshape(self.shape))
+            errors.append(
+                3e-8 if (single.astype(np.float32) == single).all() and (single % 2**-10).any() else 0
+            )
+        return max(2e-16, min(errors[::2]), *errors[1::2])
 
     def project(self, target: Array, accuracy: float) -> Array:
         """A point p, fixed to about this accuracy, with ⟨x − p, target − p⟩ ≤ 0 for every fixed point x."""
@@ -142,20 +155,22 @@ class FixedSet:
 
     def distance(self, point: Array) -> float:
         """An upper bound on the distance to the fixed points, which a small residual is not."""
-        found = find_fixed_point(self.step, point, 1e-13, 500)
+        found = find_fixed_point(self.step, point, max(1e-13, 5 * self._noise), 500)
         return norm(found.point - point) + (0.0 if found.converged else 1e3 * found.residual)
 
     def _is_projection(self, target: Array, image: Array) -> bool:
         size, gap = 1 + norm(image), norm(target - image)
         # With no declaration to rely on, only a cut made right beside the image passes through it.
-        near = image if self._is_firm or not gap else image + min(1.0, 1e-7 * size / gap) * (target - image)
+        share = 0.0 if self._is_firm or not gap else min(1.0, 7 * np.sqrt(self._noise) * size / gap)
+        near = image + share * (target - image)
         miss = norm(self.operator.apply(near.reshape(self.shape)).ravel() - image)
-        return miss <= (1e-10 if self._is_firm else 1e-14) * size
+        self.doubt = miss / share if share else 0.0
+        return miss <= max(1e-10 if self._is_firm else 0.0, 50 * self._noise) * size
 
     def _separate(self, point: Array, accuracy: float) -> bool:
         """Add cuts that the point violates, unless it is near enough to a fixed point."""
         size, residual = 1 + norm(point), norm(point - self.step(point))
-        if residual <= _FAINTEST * size:
+        if residual <= self._faintest * size:
             return False
         found = find_fixed_point(self.step, point, max(1e-4 * min(residual, accuracy) / size, 1e-14), 100)
         distance = norm(point - found.point)
@@ -174,6 +189,6 @@ class FixedSet:
         assert self.cuts is not None
         image = self.step(point)
         residual, size = norm(point - image), 1 + norm(point)
-        if residual > _FAINTEST * size:
+        if residual > self._faintest * size:
             normal = (point - image) / residual
-            self.cuts.add(normal, float(normal @ image), _ROUNDING * size / residual)
+            self.cuts.add(normal, float(normal @ image), self._noise * size / residual)

@@ -64,7 +64,7 @@ class Witness:
                 margins.append(normal @ (point - x) - length / (2 * self._operators[k].alpha))
         cone.aim(-slope)
         cone.settle(0.0)
-        gap += cone.weighted(np.abs(margins)) + abs(cone.point @ x)
+        gap += cone.weighted(np.abs(margins)) + abs(float(cone.point @ x))
         dual = (largest(cone.point) + cone.doubt) / (1 + largest(slope))
         moves = [largest(operator.apply(x) - x) for operator in self._operators]
         residuals = Residuals(max(moves, default=0.0) / (1 + largest(x)), dual, gap / (1 + abs(value)))

@@ -213,5 +213,5 @@ class _Faces:
         if max(largest(part.ravel()) for part in duals) < 1e-8 * self._dual_size:
             return [cone]
         self.exact = False
-        product = sum(cp.sum(cp.multiply(dual, part)) for dual, part in zip(duals, cone.args, strict=True))
+        product = cp.sum([cp.vdot(dual, part) for dual, part in zip(duals, cone.args, strict=True)])
         return [cone, product <= max(dense(product.value).item(), 0.0) + 1e-9 * self._dual_size]

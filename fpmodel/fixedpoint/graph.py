@@ -102,7 +102,7 @@ def _rewrite(
         inner = cp.Variable(atom.shape)
         outer = _rewrite(cp.abs(_affine(atom.args[0], constraints) - inner), counted, constraints, constants)
         return _rewrite(cp.square(inner), counted, constraints, constants) + 2 * atom.M * outer
-    argument = atom.args[0] if atom.args else None
+    argument: Any = atom.args[0] if atom.args else None
     if isinstance(atom, Power) and float(atom.p.value) > 1 and counted.all():
         is_norm = isinstance(argument, Pnorm) and argument.p > 1
         if (is_norm or isinstance(argument, cp.abs)) and argument.args[0].is_affine():

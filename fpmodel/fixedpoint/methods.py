@@ -228,10 +228,14 @@ class Method:
         size = 1 + norm(x) + norm(nearby)
         beside = nearby + size * np.random.default_rng(0).standard_normal(x.size) / np.sqrt(x.size)
         slope = float(np.sqrt(sum(norm(cost.gradient(beside)) ** 2 for cost in costs))) or 1.0
-        for user in users:
-            x = user.prox(x, 30 * size / slope)
-        x = self.witness.nearby_fixed_point(x).point
-        reach = max(norm(x - self.start), 0.1 * size) / slope
+        for stride in 30 * size * 10.0 ** np.arange(7):
+            x = self.start
+            for user in users:
+                x = user.prox(x, stride / slope)
+            distance = norm(self.witness.nearby_fixed_point(x).point - self.start)
+            if distance < 0.3 * stride:
+                break
+        reach = max(distance, 0.1 * size) / slope
         # A subgradient step on a steep smooth summand must not overshoot.
         steepest = max((cost.lipschitz for cost in costs if not cost.roughness), default=0.0)
         return min(reach, 2 / steepest) if steepest and "subgradient" in self.name else reach

@@ -121,7 +121,7 @@ class Resolver:
         if solutions.status not in SOLVED:
             status = cp.INFEASIBLE_INACCURATE if "inaccurate" in solutions.status else cp.INFEASIBLE
             raise Unresolved(status, f"{subject} is {solutions.status.split('_')[0]}, so it has no solution.")
-        self._out.constraints += solutions.on(expressions)
+        self._out.constraints += [one.set_label("a face found earlier") for one in solutions.on(expressions)]
         self._out.exact &= solutions.exact
 
     def _fixed_point(self, operator: Operator, x: cp.Expression) -> str:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, norm
+from ..errors import ModelError
 from ..operators.base import Operator
 
 Step = Callable[[Array], Array]
@@ -72,7 +73,10 @@ def empty_radius(step: Step, found: Found) -> float:
 
 def drift_evidence(step: Step, found: Found) -> str:
     """A sentence if the iteration shows that there is no fixed point; otherwise nothing."""
-    radius = empty_radius(step, found)
+    try:
+        radius = empty_radius(step, found)
+    except ModelError:  # a callable may overflow so far out
+        return ""
     if radius < max(1e6, 1e8 * found.residual):
         return ""
     return (

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..algorithms.base import Residuals
 from ..arrays import Array, joined, largest, norm
+from ..operators.expressions import dense
 from ..operators.oracles import NoProx, ProxOracle
 from .cuts import FixedSet
 from .resolve import Opaque, Unresolved
@@ -40,20 +41,22 @@ class CutSplitting:
         )
         self._opaque = opaque
         self._ends = np.cumsum([target.size for target in self.targets])
-        self._state, self._step = np.zeros(self._ends[-1]), 0.0
         self.sets: list[FixedSet] = []
 
     def run(self, watch: Watch) -> str:
         """Iterate to a status. The answer is then `oracle`'s last minimiser."""
         # Cuts are not kept between runs, since a callable may have changed.
         self.sets = [FixedSet(box.operator, box.expression.shape) for box in self._opaque]
-        if not watch.settings.warm_start:
-            self._state, self._step = np.zeros(self._ends[-1]), 0.0
+        values = [target.value if watch.settings.warm_start else None for target in self.targets]
+        known = all(value is not None and np.isfinite(dense(value)).all() for value in values)
+        self._state = (
+            joined([dense(value).ravel() for value in values]) if known else np.zeros(self._ends[-1])
+        )
         try:
             force = self._force(self._common_point(watch))
             if watch.spent:
                 raise Unresolved(cp.USER_LIMIT, watch.why_stopped())
-            self._step = self._step or 1 / force
+            self._step = 1 / force
             return self._judge(self._iterate(watch.tol), watch, force)
         except KeyboardInterrupt:
             watch.stopped = "Interrupted."
@@ -142,6 +145,11 @@ class CutSplitting:
         change = min(change, max(longest / self._step, 0.2))
         return change if not 0.7 < change < 1.4 and 1e-12 < change * self._step < 1e12 else 1.0
 
+    def _is_fixed(self, pair: _Pair) -> bool:
+        return all(
+            norm(one.step(part) - part) <= 1e-9 * norm(pair.proxed) for one, part in self._parts(pair.proxed)
+        )
+
     def _judge(self, pairs: Iterator[_Pair], watch: Watch, force: float) -> str:
         start, best, improved = None, np.inf, 0
         while True:
@@ -169,7 +177,12 @@ class CutSplitting:
             watch.report(value, Residuals(primal, dual, gap))
             if max(watch.residuals) <= watch.tol:
                 return cp.OPTIMAL
-            if primal < 1e-9 and size > 1e12 and value < start - 1e9 * (1 + abs(start)):
+            if (
+                size > 1e12
+                and dual > 1e-3
+                and value < start - 1e9 * (1 + abs(start))
+                and self._is_fixed(pair)
+            ):
                 advice = f"The objective passed {abs(value):.1e} at fixed points, and was still improving."
                 raise Unresolved(cp.UNBOUNDED_INACCURATE, advice)
             if last or watch.stopped:

@@ -10,7 +10,7 @@ from ..arrays import Array, joined
 from ..errors import ModelError
 from ..operators.base import Operator
 from ..operators.constraints import Argmin, FixedPoint, ImplicitConstraint
-from ..operators.expressions import continuous, declared, dense, substitute
+from ..operators.expressions import brief, continuous, declared, dense, require_convex, substitute
 from ..operators.oracles import Cost
 from ..operators.proximal import GradientStep, Projection, Prox
 from ..operators.spectra import affine_parts, matrix_norm
@@ -72,9 +72,11 @@ class Stacked:
         self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         goal = substitute(problem.objective.expr, self._views)
         self.cost = goal if self.sense > 0 else -goal
+        require_convex(cp.Minimize(self.cost), "a method that may step outside the variables' signs")
         self.operators = [self._operator(constraint) for constraint in problem.constraints]
         for x in self.variables:
-            self.operators += [Projection([demand], self.z) for demand in declared(x, self._views[x.id])]
+            for demand in declared(x, self._views[x.id]):
+                self.operators.append(Projection([demand.set_label(f"{x.name()}'s attribute")], self.z))
 
     def _operator(self, constraint: cp.Constraint) -> Operator:
         if isinstance(constraint, FixedPoint):
@@ -83,7 +85,7 @@ class Stacked:
                 return _OnEntries(constraint.operator, self._places[x.id], x.shape)
             return _Through(constraint.operator, substitute(x, self._views), self.z)
         if not isinstance(constraint, Argmin):
-            return Projection([substitute(constraint, self._views)], self.z)
+            return Projection([substitute(constraint, self._views).set_label(brief(constraint))], self.z)
         if any(isinstance(inner, ImplicitConstraint) for inner in constraint.constraints):
             raise ModelError(f"{constraint.name()} has nested levels, which no single operator states.")
         cost = substitute(constraint.cost, self._views)

@@ -17,6 +17,7 @@ from ..operators.expressions import brief, dense, fingerprint, variables_of
 from ..operators.inner import solve_closely
 from ..operators.oracles import NoProx
 from ..plan import Plan, Settings
+from ..reference import values_kept
 from ..result import Result
 from ..threads import one_blas_pool
 from .describe import MeanOperator, rows
@@ -118,15 +119,19 @@ class StagedPlan(Plan):
                 f"Cannot emit: the earlier stages depend on {names}, and a program holds only the last. "
                 "Make those parameters constants."
             )
-        if prepared.resolution.assumed or not prepared.resolution.exact:
-            # What is otherwise confirmed after each solve must be confirmed before the program is written.
-            if prepared.last.problem.parameters() or self.solve().status != cp.OPTIMAL:
-                raise ModelError(
-                    "Cannot emit: each answer to this model has to be confirmed against its operators."
-                )
-            if self._prepared is None and not self._probe:
-                raise ModelError("Cannot emit: the black box turned out not to be affine.")
+        if (prepared.resolution.assumed or not prepared.resolution.exact) and not self._confirmed():
+            raise ModelError(
+                "Cannot emit: each answer to this model must be confirmed against its operators."
+            )
         prepared.last.emit(path)
+
+    def _confirmed(self) -> bool:
+        """Whether the last stage has just one answer to give, and the stated constraints hold there."""
+        if self.problem.parameters():
+            return False
+        trial = StagedPlan(cp.Problem(self.problem.objective, self.problem.constraints), None, None, None, {})
+        with values_kept(self.problem):
+            return trial.solve().status == cp.OPTIMAL and trial._probe
 
     def _ready(self) -> _Prepared:
         with one_blas_pool(), boxes_watched(self.problem.constraints):
@@ -179,6 +184,8 @@ class StagedPlan(Plan):
                 raise ModelError(f"The algorithm '{CUTS}' is for black boxes, and this model has none.")
             return FormPlan(cp.Problem(objective, constraints), **self._choices)
         if self._is_directed:
+            if not self._forced and not self._choices["mapping"]:
+                FormPlan(cp.Problem(objective, constraints), **self._choices)  # names a mistyped option
             given = [f"{key}={value!r}" for key, value in self._choices.items() if value is not None]
             fitting = StagedPlan(self.problem, None, None, None, {}).applicable
             raise ModelError(

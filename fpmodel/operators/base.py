@@ -15,6 +15,8 @@ Shape = tuple[int, ...]
 
 # How far rounding may push a constant past the bound that it should meet.
 ROUNDING = 1e-9
+# The relative error forgiven in a callable, which may iterate inside or work in single precision.
+_IMPRECISION = 1e-6
 
 
 class Operator:
@@ -126,7 +128,7 @@ class BlackBox(Operator):
         if result.shape != point.shape:
             raise ModelError(f"{self} returned shape {result.shape} for an array of shape {point.shape}.")
         if self._watching:
-            self._compare(point, result, _precision(answer))
+            self._compare(point, result)
         return result
 
     def watch(self, on: bool) -> None:
@@ -134,14 +136,14 @@ class BlackBox(Operator):
         self._watching += 1 if on else -1
         self._last = None
 
-    def _compare(self, point: Array, result: Array, precision: float) -> None:
+    def _compare(self, point: Array, result: Array) -> None:
         last, self._last = self._last, (point, result)
         if last is None or last[0].shape != point.shape:
             return
         before, after = point - last[0], result - last[1]
         distance = float(np.linalg.norm(before))
-        size = float(np.linalg.norm(point) + np.linalg.norm(result)) + np.sqrt(point.size)
-        allowed = distance * (1 + 1e-6) + precision * size
+        size = distance + float(np.linalg.norm(point) + np.linalg.norm(result)) + np.sqrt(point.size)
+        allowed = distance + _IMPRECISION * size
         if np.linalg.norm(after) > allowed:
             raise ModelError(
                 f"{self} is not nonexpansive: it took two points {distance:.4g} apart to two points "
@@ -276,8 +278,3 @@ def _real_array(value: Any, what: str) -> Array:
     if not np.isfinite(array).all():
         raise ModelError(f"{what} holds NaN or infinity.")
     return array.astype(float)
-
-
-def _precision(answer: Any) -> float:
-    """The relative error to forgive a callable, which may iterate inside or work in single precision."""
-    return 1e-5 if getattr(answer, "dtype", None) == np.float32 else 1e-7

@@ -9,7 +9,7 @@ from ..arrays import Array, joined, norm
 from ..form import Form
 from ..functions.piecewise import Square
 from ..functions.sets import Zero
-from ..linear.maps import Gather
+from ..linear.maps import Dense, Gather
 
 # b ↦ the minimiser of the Form plus ½ Σ metric·x² − ⟨b, x⟩.
 Minimiser = Callable[[Array], Array]
@@ -47,12 +47,14 @@ def _orthogonal(form: Form, diagonal: Array) -> Minimiser | None:
             return None
         steps.append(grouped[0])
     clipped = bool(bounded.any())
+    # A sparse product costs several times a short dense one, and half-spaces come by the dozen.
+    maps = [Dense(term.map.dense()) if term.map.shape[0] == 1 else term.map for term in form.terms]
 
     def minimiser(pull: Array) -> Array:
         x = centre = (pull - form.linear) / diagonal
-        for term, rows, step in zip(form.terms, form.slices, steps, strict=True):
-            u = term.map.apply(centre) + term.offset
-            x = x + term.map.adjoint((term.function.prox(u, step) - u) / gains[rows]) / diagonal
+        for term, matrix, rows, step in zip(form.terms, maps, form.slices, steps, strict=True):
+            u = matrix.apply(centre) + term.offset
+            x = x + matrix.adjoint((term.function.prox(u, step) - u) / gains[rows]) / diagonal
         return np.minimum(np.maximum(x, form.lower), form.upper) if clipped else x
 
     return minimiser

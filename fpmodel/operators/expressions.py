@@ -77,9 +77,10 @@ def is_symmetric(variable: cp.Variable) -> bool:
     return any(variable.attributes[name] for name in ("symmetric", "PSD", "NSD"))
 
 
-def stand_in(variable: cp.Variable) -> cp.Variable:
-    """A private variable of the same name and shape, with no attribute but symmetry."""
-    return cp.Variable(variable.shape, name=variable.name(), symmetric=is_symmetric(variable))
+def stand_in(variable: cp.Variable, signed: bool = False) -> cp.Variable:
+    """A private variable of the same name, shape and symmetry. Convexity may rest on its sign too."""
+    sign = {"nonneg": variable.is_nonneg(), "nonpos": variable.is_nonpos()} if signed else {}
+    return cp.Variable(variable.shape, name=variable.name(), symmetric=is_symmetric(variable), **sign)
 
 
 def declared(variable: cp.Variable, expression: cp.Expression) -> list[cp.Constraint]:

@@ -11,6 +11,7 @@ from ..arrays import Array, joined, largest
 from ..compiler.model import Model
 from ..compiler.naming import short_name
 from ..errors import ModelError
+from ..form import Form
 from ..form_plan import FormPlan
 from ..functions.piecewise import Square
 from .explicit_prox import Minimiser, explicit_minimiser
@@ -33,9 +34,17 @@ class ProxOracle:
     It works on copies of the variables, so the user's keep their values.
     """
 
+    # The closed form, if there is one, and what it was built from.
+    _minimiser: Minimiser | None
+    _form: Form
+    _step: float
+    _is_set: bool  # so the step does not matter
+    _index: Array  # of each target entry, in the Form's x
+    _counts: Array
+
     def __init__(self, cost: cp.Expression, constraints: list[cp.Constraint], targets: list[Any], name: str):
         originals = variables_of([cost, *constraints, *targets])
-        self._copies = {variable.id: stand_in(variable) for variable in originals}
+        self._copies = {variable.id: stand_in(variable, signed=True) for variable in originals}
         self._cost, self._name = substitute(cost, self._copies), name
         self.constraint_ids = [constraint.id for constraint in constraints]
         self._constraints = [substitute(constraint, self._copies) for constraint in constraints]
@@ -87,7 +96,7 @@ class ProxOracle:
         values = fingerprint(self._parameters)
         if values == self._values:
             return
-        self._minimiser: Minimiser | None = None
+        self._minimiser = None
         x = self._targets[0]
         if len(self._copies) == 1 and isinstance(x, cp.Variable) and all(t is x for t in self._targets):
             model = Model(cp.Problem(cp.Minimize(self._cost + cp.sum(0 * x)), self._constraints))
@@ -144,8 +153,13 @@ class Cost:
         )
 
     def value(self, x: Array) -> float:
-        self._x.save_value(x)
-        return dense(self._expression.value).item()
+        form = self._form
+        if not self._is_direct:
+            self._x.save_value(x)
+            return dense(self._expression.value).item()
+        curved = form.curvature * x + (form.quadratic.apply(x) if form.quadratic else 0)
+        terms = sum(term.function.value(term.map.apply(x) + term.offset) for term in form.terms)
+        return float(form.constant + (form.linear + curved / 2) @ x + terms)
 
     def gradient(self, x: Array) -> Array:
         """A subgradient, where there is a kink."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 
@@ -35,6 +36,9 @@ class Prox(Operator):
     @property
     def alpha(self) -> float:
         return 0.5
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "oracle"}
 
     @cached_property
     def oracle(self) -> ProxOracle:
