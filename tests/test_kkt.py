@@ -102,3 +102,29 @@ def test_a_random_graph_is_known_to_fill_more_than_a_grid():
     mesh = grid(100)
     tangle = scattered(np.random.default_rng(3), *mesh.shape, 4 / mesh.shape[1])
     assert estimate(Matrix(tangle)).factor_seconds > 30 * estimate(Matrix(mesh)).factor_seconds
+
+
+@pytest.mark.parametrize("A", [Matrix(transport(120, 130)), Matrix(band(np.random.default_rng(4), 400, 25))])
+def test_refactorising_with_only_some_weights_changed(A):
+    rng = np.random.default_rng(5)
+    m, n = A.shape
+    system, a, b = KKT(A), np.ones(n), np.ones(m)
+    for changed in (slice(0), slice(0, None, 5), slice(0, None, 5), slice(None)):
+        for diagonal in (a, b):
+            diagonal[changed] *= 3
+        r, s = rng.standard_normal(n), rng.standard_normal(m)
+        system.factor(a, b)
+        x, y = system.solve(r, s)
+        np.testing.assert_allclose(a * x + A.adjoint(y), r, atol=1e-9)
+        np.testing.assert_allclose(A.apply(x) - b * y, s, atol=1e-9)
+
+
+def test_a_rough_factorisation_is_not_reused_for_an_exact_one():
+    rng = np.random.default_rng(6)
+    A = with_block(rng, 1500, 130, 1500, 130)
+    system, r, errors = KKT(A), rng.standard_normal(130), []
+    for rough in (True, False):
+        system.factor(np.ones(130), np.ones(1500), rough)
+        x, y = system.solve(r, np.zeros(1500))
+        errors.append(np.abs(x + A.adjoint(y) - r).max())
+    assert errors[1] < 1e-12 < errors[0] < 1e-4

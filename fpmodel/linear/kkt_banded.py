@@ -20,8 +20,12 @@ Panel = tuple[Array, int, Array]
 def _panels_of(panels: list[Panel], chosen: Array) -> list[Panel]:
     if chosen.all():
         return panels
-    parts = ((rows, left, panel, chosen[rows]) for rows, left, panel in panels)
-    return [(rows[some], left, panel[some]) for rows, left, panel, some in parts if some.any()]
+    parts = []
+    for rows, left, panel in panels:
+        part = panel[some := chosen[rows]]
+        if (used := np.flatnonzero(part.any(axis=0))).size:
+            parts.append((rows[some], left + int(used[0]), part[:, used[0] : used[-1] + 1]))
+    return parts
 
 
 def row_extents(vectors: sp.csr_array, indices: Array) -> tuple[Array, Array, Array]:
@@ -64,9 +68,7 @@ class BandedNormal:
         places = column[lower].astype(np.intp) * self.width + depth[lower]
         return np.bincount(places, P.data[lower], self.size * self.width).reshape(self.size, self.width)
 
-    def _cut_panels(
-        self, sparse: sp.csr_array, rows: Array, first: Array, last: Array
-    ) -> list[Panel]:
+    def _cut_panels(self, sparse: sp.csr_array, rows: Array, first: Array, last: Array) -> list[Panel]:
         """Rows that start near one another, as (rows, first column, dense entries)."""
         group = first // max(self.width // 2, 16)
         order = np.argsort(group, kind="stable")

@@ -121,9 +121,13 @@ class DenseNormal:
         if self.heavy_rows.size:
             self.heavy, light = light[self.heavy_rows].toarray(), light[self.light_rows]
         self.light, self.table = light, None
+        self.uncoupled = 0  # leading unknowns that share no row, like one side of a bipartite graph
         if np.sum(lengths[~heavy] ** 2.0) / 2 <= MOST_PAIRS:
             high, low, products, starts = entry_pairs(light)
             self.table = sp.csc_array((products, high * size + low, starts), (size * size, light.shape[0]))
+            if size > 200 and P is None and not (vectors.block.size or self.heavy_rows.size):
+                lead = int(high[high != low].min(initial=size))
+                self.uncoupled = lead if 4 * lead > size else 0
 
     def assemble(self, diagonal: Array, weights: Array) -> Array:
         if self.table is not None:
@@ -153,10 +157,22 @@ class DenseNormal:
             normal[np.ix_(columns, self.beside_columns)] += mixed.T
 
     def factor(self, diagonal: Array, weights: Array) -> None:
-        self.cholesky = shifted_cholesky(self.assemble(diagonal, weights))
+        normal, lead = self.assemble(diagonal, weights), self.uncoupled
+        if lead:
+            self.roots = normal.diagonal()[:lead] ** -0.5
+            self.below = normal[lead:, :lead] * self.roots
+            # What is left may have cancelled, so its shift must be relative to the diagonal before.
+            rounding = 1e-15 * normal.diagonal()[lead:]
+            normal = normal[lead:, lead:] - self.below @ self.below.T
+            normal.reshape(-1)[:: len(normal) + 1] = np.maximum(normal.diagonal(), 0.0) + rounding
+        self.cholesky = shifted_cholesky(normal)
 
     def solve(self, right: Array) -> Array:
-        return cholesky_solve(self.cholesky, right)
+        if not (lead := self.uncoupled):
+            return cholesky_solve(self.cholesky, right)
+        first = right[:lead] * self.roots
+        rest = cholesky_solve(self.cholesky, right[lead:] - self.below @ first)
+        return np.concatenate([(first - rest @ self.below) * self.roots, rest])
 
 
 def shifted_cholesky(matrix: Array) -> Array:

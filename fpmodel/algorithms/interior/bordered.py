@@ -16,7 +16,7 @@ _HUB_DEGREE = 24
 
 def choose_core(size: int, near: Array, far: Array, cliques: list[Array], weak: Array) -> Array:
     """Which unknowns to factorise densely, with pivoting. `weak` ones have nearly nothing on the diagonal."""
-    if size <= (3 * PIVOTED_ORDER if cliques else PIVOTED_ORDER):
+    if size <= PIVOTED_ORDER:
         return np.ones(size, dtype=bool)
     off = near != far
     near, far = near[off], far[off]
@@ -36,7 +36,9 @@ def choose_core(size: int, near: Array, far: Array, cliques: list[Array], weak: 
     ports = np.count_nonzero(reach[~core])
     dense_seconds = BLAS_FLOP * (order**3 + 2 * min(ports * order**2, 100 * reach[~core] @ reach[~core]))
     if sparse_seconds > 5e-4 + dense_seconds:
-        links = sp.coo_array((np.ones(np.count_nonzero(outside)), (near[outside], far[outside])), (size, size))
+        links = sp.coo_array(
+            (np.ones(np.count_nonzero(outside)), (near[outside], far[outside])), (size, size)
+        )
         labels = connected_components(links, directed=False)[1]
         colours = np.bincount(labels[~core & (reach > 0)], minlength=1).max()
         if sparse_seconds > dense_seconds + colours * 4e-8 * (size + links.nnz):
@@ -84,12 +86,16 @@ class Bordered:
         touching = np.bincount(outer, minlength=self.rest.size) > 0
         self.ports, port = np.flatnonzero(touching), (np.cumsum(touching) - 1)[outer]
         shape = self.ports.size, self.core.size
-        links = sp.csc_array((np.ones(self.upper.nnz), self.upper.indices, self.upper.indptr), self.upper.shape)
+        links = sp.csc_array(
+            (np.ones(self.upper.nnz), self.upper.indices, self.upper.indptr), self.upper.shape
+        )
         labels = connected_components(links, directed=False)[1][self.ports]
         order = np.argsort(labels, kind="stable")
         self.colours = np.empty_like(order)
         self.colours[order] = np.arange(order.size) - labels[order].searchsorted(labels[order])
-        parts = sp.csr_array((np.ones(labels.size), labels, np.arange(labels.size + 1)), (labels.size, touching.size))
+        parts = sp.csr_array(
+            (np.ones(labels.size), labels, np.arange(labels.size + 1)), (labels.size, touching.size)
+        )
         self.inverse = parts @ parts.T
         self.inverse_rows = self.ports[np.repeat(np.arange(labels.size), np.diff(self.inverse.indptr))]
         self.border: Any
@@ -151,7 +157,9 @@ class Bordered:
         if not self.core.size:
             return self.solver.solve(right)
         outer, found = right[self.rest], np.empty(right.size)
-        found[self.core] = inner = self._solve_core(right[self.core] - self.solver.solve(outer)[self.ports] @ self.border)
+        found[self.core] = inner = self._solve_core(
+            right[self.core] - self.solver.solve(outer)[self.ports] @ self.border
+        )
         outer[self.ports] -= self.border @ inner
         found[self.rest] = self.solver.solve(outer)
         return found

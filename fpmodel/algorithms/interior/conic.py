@@ -51,7 +51,9 @@ class Expansion:
             readings.append(expand(graph, term.function, u))
         own = len(graph.written)
         # Fixed variables are substituted, unless that could break up a matrix variable.
-        fixed = (form.lower == form.upper) & (not any(kind.startswith("semidefinite") for kind in graph.piles))
+        fixed = (form.lower == form.upper) & (
+            not any(kind.startswith("semidefinite") for kind in graph.piles)
+        )
         self.fixed = np.flatnonzero(fixed)
         loose = ~fixed if self.fixed.size else slice(None)
         x = unknowns_at(np.arange(arguments, arguments + form.size))
@@ -120,7 +122,10 @@ def _composed(selection: sp.csr_array, L: Matrix) -> Matrix:
     width = selection.shape[1] - arguments
     each = np.arange(width + 1, dtype=sparse.indices.dtype)
     data = np.concatenate([sparse.data, np.ones(width)])
-    layout = np.concatenate([sparse.indices, each[:-1]]), np.concatenate([sparse.indptr[:-1], sparse.nnz + each])
+    layout = (
+        np.concatenate([sparse.indices, each[:-1]]),
+        np.concatenate([sparse.indptr[:-1], sparse.nnz + each]),
+    )
     product = selection @ sp.csr_array((data, *layout), (arguments + width, width))
     if not L.block.size:
         return Matrix(product)
@@ -133,7 +138,9 @@ def _composed(selection: sp.csr_array, L: Matrix) -> Matrix:
         block = (L.block if in_order else L.block[sources]) * selection.data[entries, None]
     else:
         rows, targets = np.unique(rows, return_inverse=True)
-        block = sp.csr_array((selection.data[entries], (targets, sources)), (rows.size, L.rows.size)) @ L.block
+        block = (
+            sp.csr_array((selection.data[entries], (targets, sources)), (rows.size, L.rows.size)) @ L.block
+        )
     # A row that mixes arguments may have sparse entries inside the block.
     row_place, column_place = np.full(product.shape[0], -1), np.full(width, -1)
     row_place[rows], column_place[L.columns] = np.arange(rows.size), np.arange(L.columns.size)
@@ -177,6 +184,8 @@ def _cone_of(kind: str, pile: Pile, rows: slice) -> tuple[Barrier, Array]:
         return Lorentz(rows, ends[-1], joined(owners)), joined(order)
     entry = np.arange(width)[:, None]
     if kind.startswith("semidefinite"):
-        return Semidefinite(rows, int(kind.split()[1])), joined([(entry + width * some).ravel() for some in members])
+        return Semidefinite(rows, int(kind.split()[1])), joined(
+            [(entry + width * some).ravel() for some in members]
+        )
     cone = Exponential(rows) if kind == "exponential" else Geometric(rows, joined(pile.exponents))
     return cone, joined([(entry * ends[-1] + some).ravel() for some in members])

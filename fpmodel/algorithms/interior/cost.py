@@ -33,7 +33,9 @@ def interior_step_seconds(form: Form) -> float:
     if sum(part.entries for part in maps) > _MOST_ENTRIES:
         return math.inf
     bounds = np.count_nonzero(np.isfinite(form.lower)) + np.count_nonzero(np.isfinite(form.upper))
-    seconds = 2e-4 + _LINEAR_ROW * (form.size + bounds) + sum(_cone_seconds(form, term) for term in form.terms)
+    seconds = (
+        2e-4 + _LINEAR_ROW * (form.size + bounds) + sum(_cone_seconds(form, term) for term in form.terms)
+    )
     # Semidefinite rows never reach the factorisation, and total variation reaches it as differences.
     plain = [term for term in form.terms if not isinstance(term.function, OfEigenvalues | OfSingularValues)]
     if len(plain) == len(form.terms) > 0 and not any(isinstance(t.function, TotalVariation) for t in plain):
@@ -84,7 +86,9 @@ def _semidefinite_seconds(form: Form, term: Term) -> float:
         if holders + bounded < 0.7 * coupled and form.quadratic is None and not form.curvature[held].any():
             coupled = holders + bounded
     coupled = min(coupled, max(3 * order * (order + 1) / 2, 100))
-    used = np.count_nonzero(np.diff(matrix.indptr)) // count + added
-    sparse = sparse_gram_seconds(order, np.resize(lengths, int(coupled)) if lengths.size else lengths, used)[0]
+    used = int(np.count_nonzero(np.diff(matrix.indptr))) // count + added
+    sparse = sparse_gram_seconds(order, np.resize(lengths, int(coupled)) if lengths.size else lengths, used)[
+        0
+    ]
     gram = min(dense_gram_seconds(order, coupled), 2 * sparse) + 1.5e-8 * coupled**2
     return algebra + count * gram + BLAS_FLOP * min(count * coupled, form.size + count * added) ** 3

@@ -8,7 +8,6 @@ from ...arrays import Array, norm
 from ...linear.maps import TINY_MATRIX, Dense
 from .conic import Conic
 from .system import BlockSystem, DiagonalSystem, is_polyhedral
-from .tune import T
 
 _FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 1e-8, 1e-15, 1e-5
 _REFINEMENTS = 4
@@ -103,14 +102,15 @@ class StepEquations:
             self._retune(*first, weights, converged=size <= 1)
         return Refined(e, dz, size, len(earlier))
 
-    def _retune(self, miss: Array, e: Array, dz: Array, weights: tuple[float, float], converged: bool) -> None:
-        """Shifts cause an error of their own, but hold rounding in check. This moves them towards a balance."""
+    def _retune(
+        self, miss: Array, e: Array, dz: Array, weights: tuple[float, float], converged: bool
+    ) -> None:
+        """Moves the shifts towards where their own error balances the rounding that they hold in check."""
         self._retuned, system = True, self.system
         a, b = self._diagonals
         own = self._weighted((a - self.conic.curvature) * e, (self.conic.softness - b) * dz, weights)
         biases, rounding = (norm(own[: e.size]), norm(own[e.size :])), norm(miss - own)
         failed = not (converged or rounding < 3 * max(biases))
-        if T.verbose: print('      bias %.1e %.1e round %.1e'%(*biases,rounding),converged,self.shifts)
         if failed and self._may_root and isinstance(system, BlockSystem):
             self._may_root = False
             self._wants_root = self.changed = system.rooted_seconds() < _MOST_ROOTED_SECONDS

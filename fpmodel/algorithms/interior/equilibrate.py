@@ -44,16 +44,20 @@ def _balance(conic: Conic) -> tuple[Array, Array]:
     """
     G, (m, n) = conic.G, conic.G.shape
     sparse = G.sparse
-    squares = Matrix(sp.csr_array((sparse.data**2, sparse.indices, sparse.indptr), (m, n)), G.block**2, G.rows, G.columns)
+    squares = Matrix(
+        sp.csr_array((sparse.data**2, sparse.indices, sparse.indptr), (m, n)), G.block**2, G.rows, G.columns
+    )
     row_counts = np.diff(sparse.indptr).astype(float)
-    # A bound says nothing about its column's size.
     row_counts[G.rows] += G.columns.size
+    # A bound says nothing about its column's size.
     informative = row_counts > 1
     tied = [(cone.rows, groups) for cone in conic.cones if (groups := cone.groups()) is not None]
     for part, groups in tied:
         row_counts[part] = np.bincount(groups, row_counts[part])[groups]
         informative[part] = True
-    column_counts = np.bincount(sparse.indices, np.repeat(informative, np.diff(sparse.indptr)), n).astype(float)
+    column_counts = np.bincount(sparse.indices, np.repeat(informative, np.diff(sparse.indptr)), n).astype(
+        float
+    )
     column_counts[G.columns] += G.rows.size
     diagonal = conic.curvature.copy()
     if conic.P is not None:

@@ -17,7 +17,9 @@ class Combination:
 
     __array_ufunc__ = None  # so that `array * combination` comes here
 
-    def __init__(self, shape: tuple[int, ...], parts: list[tuple[Array, Steps]], constant: Steps = 0.0) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], parts: list[tuple[Array, Steps]], constant: Steps = 0.0
+    ) -> None:
         self.shape, self.parts, self.constant = shape, parts, constant
 
     def __add__(self, other: "Combination | Steps") -> "Combination":
@@ -40,8 +42,7 @@ class Combination:
 
     def __getitem__(self, key: Any) -> "Combination":
         """Only for unknowns as they are made, before any arithmetic."""
-        index = self.parts[0][0][key]
-        return unknowns_at(index)
+        return unknowns_at(self.parts[0][0][key])
 
     def total(self) -> "Combination":
         """The sum down the first axis."""

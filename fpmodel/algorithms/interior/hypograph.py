@@ -5,6 +5,7 @@ Andersen, "A primal-dual interior-point algorithm for nonsymmetric exponential-c
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,7 @@ def _exit_pressure(inside: Callable[[Array, Index], Array], v: Array, step: Arra
         return pressure
     v, step = v[:, None, leaving], step[:, None, leaving]
     while pressure < 1e12:
-        passed = inside(v + step * (_TRIAL_STEPS[:, None] / pressure), leaving).all(axis=1)
+        passed: Any = inside(v + step * (_TRIAL_STEPS[:, None] / pressure), leaving).all(axis=1)
         if passed[-1]:
             return pressure / _TRIAL_STEPS[passed.argmax()]
         pressure /= _TRIAL_STEPS[-1]
@@ -95,10 +96,14 @@ class Hypograph(Barrier):
         off_s, off_z = s - mu * self.shadow_s, z - mu * self.pull
         off = _inner(off_s, off_z)
         axis = z[_NEXT] * off_z[_PREVIOUS] - z[_PREVIOUS] * off_z[_NEXT]
-        factors = np.array([s / np.sqrt(product), off_s / np.sqrt(off), axis / np.sqrt(mu * self._energy(axis))])
+        factors = np.array(
+            [s / np.sqrt(product), off_s / np.sqrt(off), axis / np.sqrt(mu * self._energy(axis))]
+        )
         # On the central path the secant pairs coincide, and the inverse Hessian satisfies both.
         central = ~(off > 1e-7 * product)
-        self.factors = np.where(central, self._inverse_hessian() / np.sqrt(mu), factors) if central.any() else factors
+        self.factors = (
+            np.where(central, self._inverse_hessian() / np.sqrt(mu), factors) if central.any() else factors
+        )
 
     def _energy(self, v: Array) -> Array:
         """vᵀ ∇²F v."""
@@ -132,15 +137,21 @@ class Hypograph(Barrier):
         third = self.normal * (-2 * rise_u * rise_v - self.bend * both)
         mixed = rise_u * turn_v + rise_v * turn_u
         share_y, share_z = self.bend_shares()
-        third[1] += (self.bend * (share_y * both - uy * turn_v - vy * turn_u - mixed) - 2 * uy * vy) * self.inverse[0]
-        third[2] += (self.bend * (share_z * both + uz * turn_v + vz * turn_u + mixed) - 2 * uz * vz) * self.inverse[1]
+        third[1] += (
+            self.bend * (share_y * both - uy * turn_v - vy * turn_u - mixed) - 2 * uy * vy
+        ) * self.inverse[0]
+        third[2] += (
+            self.bend * (share_z * both + uz * turn_v + vz * turn_u + mixed) - 2 * uz * vz
+        ) * self.inverse[1]
         return third
 
     def pressures(self, ds: Array, dz: Array, least: float) -> tuple[float, float]:
         ds, dz = ds.reshape(3, -1), dz.reshape(3, -1)
         primal = max(least, -float((ds[1:] * self.inverse).min()))
         dual = max(least, -float((dz[::2] / self.z[::2]).min()))
-        return _exit_pressure(self.holds, self.s, ds, primal), _exit_pressure(self.dual_holds, self.z, dz, dual)
+        return _exit_pressure(self.holds, self.s, ds, primal), _exit_pressure(
+            self.dual_holds, self.z, dz, dual
+        )
 
     def pattern(self) -> tuple[Array, Array]:
         places = np.arange(self.degree).reshape(3, -1)

@@ -14,7 +14,6 @@ from .direction import StepEquations
 from .path import CentralPath, Iterate
 from .program import ScaledProgram
 from .system import is_polyhedral
-from .tune import T
 
 _MOST_PATH_STEPS = 250
 # Below this many entries, a step is so cheap that two more digits are worth having.
@@ -34,9 +33,9 @@ class Recipe(NamedTuple):
 
 
 # Without the embedding a step needs one solve fewer, but a model with no solution goes unrecognised.
-_QUICK = Recipe(False, 2, True, False, 5)
-_STEADY = Recipe(True, 0, True, False, 12)
-_RESERVES = (Recipe(True, 2, False, True, 12), Recipe(False, 2, True, False, 8))
+_QUICK = Recipe(embedded=False, correctors=2, fitted_start=True, trusts_bounds=False, patience=5)
+_STEADY = Recipe(embedded=True, correctors=0, fitted_start=True, trusts_bounds=False, patience=12)
+_CENTRAL = Recipe(embedded=True, correctors=2, fitted_start=False, trusts_bounds=True, patience=12)
 
 
 class PathPoint(NamedTuple):
@@ -71,10 +70,11 @@ class InteriorPoint:
         conic = self._program(False).conic
         cheap = conic.G.sparse.nnz + conic.G.block.size / 5 + sum(conic.G.shape) < _CHEAP_ENTRIES
         aim = max(tol / 100, min(tol, 1e-11)) if cheap else 3 * tol
-        recipes = [_STEADY, *_RESERVES] if cheap or not is_polyhedral(conic) else [_QUICK._replace(correctors=T.correctors), _STEADY, _RESERVES[0]]
+        hurried = not cheap and is_polyhedral(conic)
+        recipes = (_QUICK, _STEADY, _CENTRAL) if hurried else (_STEADY, _CENTRAL, _QUICK)
         steps, spoke = -1, time.perf_counter()
         best = offered = None
-        for recipe in recipes[:T.attempts]:
+        for recipe in recipes:
             for point in self._follow(recipe):
                 steps += 1
                 slowed = best is not None and best.error < tol and point.error > 0.5 * best.error

@@ -12,12 +12,14 @@ from ...arrays import Array, norm
 from .direction import StepEquations
 from .orthant import Orthant
 from .system import is_polyhedral
-from .tune import T
 
 # The error that a solve may add to a residual, as a share of that residual.
 _SOLVE_ACCURACY = 1e-3
+# A step whose error is this many times too large is worked out again, more carefully.
+_RUINOUS = 300
+_MOST_FACTORISATIONS = 5
 # How much the linear solves are distrusted. The level only rises.
-ROUGH, UNCHECKED, LAST_CHECKED, ALL_CHECKED = range(4)
+_ROUGH, _UNCHECKED, _LAST_CHECKED, _ALL_CHECKED = range(4)
 
 
 class Iterate(NamedTuple):
@@ -73,8 +75,8 @@ class CentralPath:
         self.correctors = correctors
         self.polyhedral = is_polyhedral(self.conic)
         linear = not (equations.quadratic or equations.soft)
-        self.separate_lengths = self.polyhedral and ((linear and T.split) or not embedded)
-        self.caution = LAST_CHECKED if equations.system.exact else T.caution
+        self.separate_lengths = self.polyhedral and (linear or not embedded)
+        self.caution = _LAST_CHECKED if equations.system.exact else _ROUGH
         self.length = 1.0
         self.progress = 1.0  # the share of the first residuals that the steps should have left
         self.at = self._start(fitted and all(cone.symmetric for cone in self.cones), linear)
@@ -89,9 +91,10 @@ class CentralPath:
             return self._measured(np.zeros(n), unit, dual_unit, float(self.embedded))
         for cone in self.cones:
             cone.update(unit[cone.rows], unit[cone.rows])
-        equations.factor(1.0, rough=self.caution == ROUGH)
+        equations.factor(1.0, rough=self.caution == _ROUGH)
         e, s = equations.system.solve(np.zeros(n) if linear else conic.q, conic.h)
-        s, z = -s, equations.system.solve(conic.q, np.zeros(m))[1] if linear else s
+        z = equations.system.solve(conic.q, np.zeros(m))[1] if linear else s
+        s = -s
         s[: conic.equalities] = 0.0
         for v in (s, z):
             v += max(-1.5 * min(cone.depth(v[cone.rows]) for cone in self.cones), 1e-2) * unit
@@ -127,24 +130,23 @@ class CentralPath:
         )
         for cone in self.cones:
             cone.update(at.s[cone.rows], at.z[cone.rows])
-        for _ in range(5):
-            self.equations.factor(min(max(size_z / size_x, 1e-3), 1e3), rough=self.caution == ROUGH)
-            checked, (aim, move) = self.caution >= LAST_CHECKED, self._search()
-            if checked:
-                move, miss = self._polished(aim, move)
-            after, error = self._taken(aim, move)
-            if checked:
-                if miss * _SOLVE_ACCURACY < 0.3 or not self.equations.changed:
+        for _ in range(_MOST_FACTORISATIONS):
+            self.equations.factor(min(max(size_z / size_x, 1e-3), 1e3), rough=self.caution == _ROUGH)
+            aim, move = self._search()
+            if self.caution >= _LAST_CHECKED:
+                move, error = self._polished(aim, move)
+                after = self._taken(aim, move)[0]
+                if error < _RUINOUS or not self.equations.changed:
                     break
-                continue
-            if not error < T.notice:
-                self.caution = UNCHECKED if self.caution == ROUGH and self.equations.system.rough else LAST_CHECKED
-            if error * _SOLVE_ACCURACY < 0.3:
-                break
+            else:
+                after, error = self._taken(aim, move)
+                if not error < 1:
+                    was_rough = self.caution == _ROUGH and self.equations.system.rough
+                    self.caution = _UNCHECKED if was_rough else _LAST_CHECKED
+                if error < _RUINOUS:
+                    break
         self.at = after
         self.progress *= 1 - 0.99 * self.length * aim.cut
-        if T.verbose:
-            print(f"   val {at.value:.6e} gap {at.gap:.1e} k {at.kappa:.1e} rp {at.primal_norm:.1e} rd {at.dual_norm:.1e} x {size_x:.1e} z {size_z:.1e} a {move.lengths()[0]:.3f} {move.lengths()[1]:.3f} th {move.theta:.2f} err {error:.1e} caution {self.caution}")
 
     def _search(self) -> tuple[Aim, Direction]:
         """The predictor and the correctors."""
@@ -161,7 +163,8 @@ class CentralPath:
         length = min(primal, dual)
         left = 1 - length
         if not self.embedded:
-            left = 1 + (primal * (move.ds @ at.z + dual * (move.ds @ move.dz)) + dual * (at.s @ move.dz)) / total
+            change = primal * (move.ds @ at.z) + dual * (at.s @ move.dz) + primal * dual * (move.ds @ move.dz)
+            left = 1 + change / total
         sigma = min(max(left**3, 1e-8), 1.0)
         mu = sigma * total / (self.degree + self.embedded)
         # A predictor that is cut very short says little about the curvature at a full step.
@@ -175,10 +178,10 @@ class CentralPath:
 
     def _recentred(self, aim: Aim, move: Direction, mu: float) -> tuple[Aim, Direction]:
         for _ in range(self.correctors):
-            if self.orthant is None or min(move.lengths()) > T.enough:
+            if self.orthant is None or min(move.lengths()) > 0.9:
                 break
             rows, target = self.orthant.rows, aim.target.copy()
-            primal, dual = (min(1.0, T.grow * length + T.plus) for length in move.lengths())
+            primal, dual = (min(1.0, 1.5 * length + 0.1) for length in move.lengths())
             target[rows] += self.orthant.recentring(primal * move.ds[rows], dual * move.dz[rows], mu)
             trial = self._direction(aim._replace(target=target))
             if not sum(trial.lengths()) > 1.01 * sum(move.lengths()):
@@ -188,7 +191,9 @@ class CentralPath:
 
     def _solve(self, r: Array, s: Array) -> tuple[Array, Array]:
         e, dz = self.equations.system.solve(r, s)
-        return self.equations.refined(r, s, e, dz, self.weights)[:2] if self.caution == ALL_CHECKED else (e, dz)
+        return (
+            self.equations.refined(r, s, e, dz, self.weights)[:2] if self.caution == _ALL_CHECKED else (e, dz)
+        )
 
     def _against_residuals(self, e: Array, dz: Array) -> float:
         return float(dz @ self.at.primal - e @ self.at.dual)
@@ -229,17 +234,20 @@ class CentralPath:
     def _polished(self, aim: Aim, move: Direction) -> tuple[Direction, float]:
         at, share = self.at, aim.cut + move.theta
         right = share * at.primal + aim.target + 2 * move.theta * at.s
-        e, dz, miss, solves = self.equations.refined(share * at.dual, right, move.e, move.own_dz, self.weights)
+        e, dz, miss, solves = self.equations.refined(
+            share * at.dual, right, move.e, move.own_dz, self.weights
+        )
         if not solves:
             return move, miss
-        self.caution = ALL_CHECKED if self.embedded else self.caution
+        self.caution = _ALL_CHECKED if self.embedded else self.caution
         return self._completed(aim, e, dz, move.theta), miss
 
     def _taken(self, aim: Aim, move: Direction) -> tuple[Iterate, float]:
         """The next iterate, and the weighted excess of its residuals over those of an exact step."""
         at, equations = self.at, self.equations
         # Curved cones need more room after a short step.
-        primal, dual = move.lengths(0.99 if self.polyhedral else 0.9 + 0.09 * min(move.lengths()))
+        share = 0.99 if self.polyhedral else 0.9 + 0.09 * min(move.lengths())
+        primal, dual = move.lengths(share)
         self.length = min(primal, dual)
         primal_tau, dual_tau = 1 + primal * move.theta, 1 + dual * move.theta
         s = at.s + primal * move.ds

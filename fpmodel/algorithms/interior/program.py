@@ -28,7 +28,9 @@ class ScaledProgram:
         if gap > 0.01:
             return float(gap)
         primal = largest(at.primal / (self._row_sizes + np.abs(at.image)))
-        dual = largest(at.dual * units.gradient) / (1 + max(self._cost_size, largest(at.pull * units.gradient)))
+        dual = largest(at.dual * units.gradient) / (
+            1 + max(self._cost_size, largest(at.pull * units.gradient))
+        )
         return max(float(gap), primal, dual)
 
     def doubt(self, at: Iterate) -> float:

@@ -132,7 +132,9 @@ class BlockSystem:
         patterns.append((np.arange(n + m), np.arange(n + m)))
         size = n + m
         for cone in self.plain:
-            places = np.concatenate([np.arange(n + cone.rows.start, n + cone.rows.stop), size + np.arange(cone.extra)])
+            places = np.concatenate(
+                [np.arange(n + cone.rows.start, n + cone.rows.stop), size + np.arange(cone.extra)]
+            )
             near, far = cone.pattern()
             patterns.append((places[near], places[far]))
             size += cone.extra
@@ -167,7 +169,9 @@ class BlockSystem:
         order, work = self.kept.size, 0.0
         for block in self.blocks:
             if block.mode != "kept":
-                order += block.cone.count * min(block.coupled, block.cone.width) * (1 + (block.mode == "variable"))
+                order += (
+                    block.cone.count * min(block.coupled, block.cone.width) * (1 + (block.mode == "variable"))
+                )
                 work += 4 * block.cone.count * dense_gram_seconds(block.cone.order, block.coupled)
         return work + BLAS_FLOP * order**3
 
