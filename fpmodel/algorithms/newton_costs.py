@@ -34,8 +34,12 @@ class NewtonCosts(NamedTuple):
         return min(self.dense, self.sparse)
 
     @property
+    def favours_factor(self) -> bool:
+        return self.factor < 200 * self.product
+
+    @property
     def step(self) -> float:
-        return min(self.factor + self.product, MOST_PRODUCTS * self.product)
+        return self.factor + self.product if self.favours_factor else 60 * self.product
 
 
 def dense_seconds(lines: float, size: int) -> float:

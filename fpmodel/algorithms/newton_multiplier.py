@@ -34,7 +34,7 @@ class NewtonMultiplier:
     def step_cost(form: Form) -> float:
         """Estimated seconds for one Newton step."""
         proxes = sum(term.function.cost for term in form.terms)
-        passes = 1.5e-4 + 3e-8 * (form.size + form.offset.size) + 5 * proxes
+        passes = 3e-4 + 4e-8 * (form.size + form.offset.size) + 5 * proxes
         own = dual_split(form)
         if own is not None:
             maps = [term.map for number, term in enumerate(form.terms) if number not in own]
@@ -43,7 +43,7 @@ class NewtonMultiplier:
             if sum(part.entries for part in blocks if is_dense(part)) > 0.5 * rows * form.size:
                 smooth = own and not any(form.terms[number].function.finite for number in own)
                 lines = form.size if smooth else min(0.5 * form.size, 0.6 * rows)
-                return passes + 3 * sum(part.cost for part in maps) + dense_seconds(lines, rows)
+                return passes + 8 * sum(part.cost for part in maps) + dense_seconds(lines, rows)
         return passes + newton_costs(form).step
 
     @staticmethod

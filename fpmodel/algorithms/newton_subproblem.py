@@ -47,6 +47,9 @@ class Subproblem:
         self.y = penalty.multipliers(self.move)
         self.own_gradient = form.linear + system.quadratic(centre.x, form.curvature)
         self.gradient = self.own_gradient + system.adjoint(self.y)
+        # A prox rounds in proportion to its argument, however near zero x is.
+        sizes = [norm(metric.rows[rows] * self.image[rows]) for _, rows, _ in penalty.others]
+        self._least_size = 0.1 * max(sizes, default=0.0)
         self.steps, self.idle_steps, self._least_gradient = 0, 0, np.inf
 
     def step(self, predict: bool) -> Standing:
@@ -72,7 +75,7 @@ class Subproblem:
         self.steps += 1
 
         now = Standing(
-            norm(self.x / columns),
+            max(norm(self.x / columns), self._least_size),
             max(norm(self.y / rows), norm(self.own_gradient * columns)),
             norm(self.shift / columns),
             norm((self.y - self.centre.y) / rows),

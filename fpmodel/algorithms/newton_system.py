@@ -16,7 +16,7 @@ from .newton_penalty import RowCurvature
 VectorMap = Callable[[Array], Array]
 
 
-class Direction(NamedTuple):
+class NewtonDirection(NamedTuple):
     x: Array
     image: Array  # L x
     bent: Array  # (P + diagonal) x
@@ -52,7 +52,7 @@ class NewtonSystem:
         bounded = np.flatnonzero(np.isfinite(form.lower) | np.isfinite(form.upper))
         self.bounded, self.has_bounds = as_slice(bounded), bool(bounded.size)
         self.offset = np.concatenate([form.offset, np.zeros(bounded.size)])
-        self.factorises = self.costs.factor < 200 * self.costs.product
+        self.factorises = self.costs.favours_factor
         self._apply, self._adjoint = self._cheapest_products()
         self._factored: tuple[Array, Array, VectorMap] | None = None
 
@@ -69,7 +69,7 @@ class NewtonSystem:
         square = self.form.quadratic
         return diagonal * x if square is None else diagonal * x + square.apply(x)
 
-    def direction(self, right: Array, diagonal: Array, curvature: RowCurvature) -> Direction:
+    def direction(self, right: Array, diagonal: Array, curvature: RowCurvature) -> NewtonDirection:
         """Solves (P + diagonal + Lᵀ curvature L) x = right, at least roughly."""
         whole = diagonal
         if self.has_bounds:
@@ -79,7 +79,7 @@ class NewtonSystem:
         if self.factorises:
             solve = self._factorised(whole, own)
             x = solve(right)
-            found = Direction(x, self.apply(x), self.quadratic(x, diagonal))
+            found = NewtonDirection(x, self.apply(x), self.quadratic(x, diagonal))
             # These two agree unless rounding has spoilt the factorisation.
             work, energy = x @ right, x @ found.bent + found.image @ curvature.apply(found.image)
             if abs(work - energy) <= 1e-6 * energy:
@@ -92,7 +92,7 @@ class NewtonSystem:
             )
             hopeless = left > (1e-4 if limit < MOST_PRODUCTS else 1e-2)
             self.factorises = hopeless and self.costs.factor < SLOWEST_FACTOR
-        return Direction(x, self.apply(x), self.quadratic(x, diagonal))
+        return NewtonDirection(x, self.apply(x), self.quadratic(x, diagonal))
 
     def _product(self, diagonal: Array, curvature: RowCurvature) -> VectorMap:
         if not self.factorises and self.costs.factor < np.inf and self._has_few_active(curvature):

@@ -9,7 +9,7 @@ from ..arrays import Array, Index, Steps, largest
 from .jacobians import Jacobian
 
 # How far, relatively, rounding may have put a multiplier outside a conjugate's domain.
-ROUNDING = 1e-9
+_DOMAIN_SLACK = 1e-9
 
 
 @dataclass(eq=False, repr=False)
@@ -97,7 +97,7 @@ class Function:
 
 def if_within(value: float, excess: Array, sizes: Array) -> float:
     """`value` if no excess is above rounding for numbers of these sizes, and otherwise infinity."""
-    return float(value) if (excess <= ROUNDING * largest(sizes) + 1e-14).all() else np.inf
+    return float(value) if (excess <= _DOMAIN_SLACK * largest(sizes) + 1e-14).all() else np.inf
 
 
 def concatenate(functions: list[Function]) -> Function:

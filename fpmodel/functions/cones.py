@@ -128,7 +128,7 @@ class ExpCone(Cone):
         return (
             inside,
             curved,
-            bracketed_root(_exp_cone_equation, low, high, (x[curved], y[curved], z[curved])),
+            bracketed_root(_exp_cone_equation, 0.0, low, high, (x[curved], y[curved], z[curved])),
         )
 
 
@@ -144,6 +144,7 @@ def _power_cone_point(odds: Array, bases: Array, last: Array, alpha: Array) -> t
 def _power_cone_equation(odds: Array, bases: Array, last: Array, alpha: Array) -> tuple[Array, Array]:
     point, share, push = _power_cone_point(odds, bases, last, alpha)
     value = np.log(last * share) - (alpha * np.log(point)).sum(axis=0)
+    value[np.abs(value) < 1e-15] = 0.0  # rounding, which a small slope would magnify
     return value, 1.0 - share - (1.0 - 2.0 * share) * (alpha * push / (point * point + push)).sum(axis=0)
 
 
@@ -160,7 +161,7 @@ class PowerCone(Cone):
 
     @property
     def cost(self) -> float:
-        return 4e-4 + 2e-7 * self.size
+        return 4e-4 + 3e-7 * self.size
 
     def prox(self, v: Array, step: Steps) -> Array:
         groups = self.groups(v)
@@ -197,13 +198,17 @@ class PowerCone(Cone):
         """
         scale = np.abs(groups).max(axis=0) + TINY
         bases, last, alpha = groups[:-1] / scale, np.abs(groups[-1]) / scale, self.alpha
-        inside = (bases.min(axis=0) >= 0.0) & ((np.abs(bases) ** alpha).prod(axis=0) >= last)
-        polar = (bases.max(axis=0) <= 0.0) & ((np.abs(bases / alpha) ** alpha).prod(axis=0) >= last)
+        positive, negative, sizes = bases.min(axis=0) >= 0.0, bases.max(axis=0) <= 0.0, np.abs(bases)
+        mean = (np.where(negative, sizes / alpha, sizes) ** alpha).prod(axis=0)
+        inside, polar = positive & (mean >= last), negative & (mean >= last)
         curved = np.flatnonzero(~(inside | polar) & (last > 1e-30))
-        data = bases[:, curved], last[curved], alpha[:, curved]
+        # Near the cone or its polar the root is far out, where the equation has a simple asymptote.
+        with np.errstate(all="ignore"):
+            far = np.log1p((1.0 + ((alpha * last / sizes) ** 2).sum(axis=0)) / np.log(last / mean))
+        start = np.where((positive | negative) & (far < 36.0), np.where(negative, -far, far), 0.0)[curved]
+        data = bases.take(curved, axis=1), last[curved], alpha.take(curved, axis=1)
         limit = np.full(curved.size, 80.0)
-        point, share, push = _power_cone_point(
-            bracketed_root(_power_cone_equation, -limit, limit, data), *data
-        )
+        odds = bracketed_root(_power_cone_equation, start, -limit, limit, data)
+        point, share, push = _power_cone_point(odds, *data)
         kept = np.minimum(share * data[1], (point ** data[2]).prod(axis=0))
         return inside, curved, scale[curved], point, kept, push

@@ -40,24 +40,30 @@ def wright_omega(z: Array) -> Array:
 
 
 def bracketed_root(
-    equation: Callable[..., tuple[Array, Array]], low: Array, high: Array, data: tuple[Array, ...]
+    equation: Callable[..., tuple[Array, Array]],
+    start: Steps,
+    low: Array,
+    high: Array,
+    data: tuple[Array, ...],
 ) -> Array:
     """Where each equation(x, *data), a value and a slope, turns positive; or the end nearest that.
 
-    Newton's method from the point nearest zero, with bisection whenever it leaves the bracket or crawls.
+    Newton's method, with bisection whenever it leaves the bracket or crawls.
     The arrays in `data` have the equations along their last axis.
     """
-    x = np.minimum(np.maximum(low, 0.0), high)
+    x = np.minimum(np.maximum(low, start), high)
     roots, places = x.copy(), np.arange(x.size)
+    first, final = low, high
     last = earlier = 2.0 * (high - low)
     for _ in range(120):
         value, slope = equation(x, *data)
         below = value < 0.0
         low, high = np.where(below, x, low), np.where(below, high, x)
-        move = value / np.maximum(slope, 1e-100)
-        target, length = x - move, np.abs(move)
+        # A step may stop at an end of the first bracket, since the root is often beyond it.
+        target = np.minimum(np.maximum(x - value / np.maximum(slope, 1e-100), first), final)
+        length = np.abs(target - x)
         trusted = (target >= low) & (target <= high) & (length <= 0.5 * earlier)
-        done = (length < 1e-13) | (high - low < 1e-13)
+        done = length < 1e-13
         x = np.where(trusted, target, np.where(done, x, 0.5 * (low + high)))
         earlier, last = last, np.where(trusted, length, high - low)
         # Convergence is quadratic, so a step this short leaves an error near rounding.
@@ -68,5 +74,6 @@ def bracketed_root(
                 break
             rest = np.flatnonzero(~done)
             x, low, high, last, earlier, places = (a[rest] for a in (x, low, high, last, earlier, places))
-            data = tuple(array[..., rest] for array in data)
+            first, final = first[rest], final[rest]
+            data = tuple(array.take(rest, axis=-1) for array in data)
     return roots
