@@ -72,14 +72,36 @@ class MatrixFree:
         if argument.size == columns:
             grid = getattr(self._map.operator, "dimsd", None) if argument.ndim > 1 else None
             shape = tuple(int(side) for side in grid) if grid is not None else (rows,)
+            linear_map = _as_convolution(self._map, argument.shape) or self._map
             return MatrixFreeProduct(
-                argument, self._map, (rows, 1) if argument.shape[1:] == (1,) else shape, self._title
+                argument, linear_map, (rows, 1) if argument.shape[1:] == (1,) else shape, self._title
             )
         if argument.ndim == 2 and argument.shape[0] == columns:
             return cp.vstack([self @ argument[:, k] for k in range(argument.shape[1])]).T
         raise ModelError(
             f"The operator {self._title} of shape {self._map.shape} cannot act on shape {argument.shape}."
         )
+
+
+def _as_convolution(operator: BlackBox, shape: tuple[int, ...]) -> Convolution | None:
+    """A large operator as a Convolution, which keeps its kernel's spectrum, if it acts as one to rounding."""
+    grid = tuple(int(side) for side in getattr(operator.operator, "dims", ()))
+    grid = grid if len(grid) > 1 else shape
+    rows, columns = operator.shape
+    if rows != columns or columns < 10_000 or len(grid) > 3 or np.prod(grid) != columns:
+        return None
+    impulse, centre = np.zeros(grid), np.array(grid) // 2
+    impulse[tuple(centre)] = 1.0
+    response = operator.apply(impulse.ravel()).reshape(grid)
+    support = np.argwhere(np.abs(response) > 1e-14 * np.abs(response).max())
+    if not 9 < len(support) < columns / 4:
+        return None
+    first, last = np.minimum(support.min(axis=0), centre), np.maximum(support.max(axis=0), centre)
+    kernel = response[tuple(map(slice, first, last + 1))].copy()
+    convolution = Convolution(kernel, grid, tuple((centre - first).tolist()), grid)
+    probe = np.random.default_rng(0).standard_normal(columns)
+    expected = operator.apply(probe)
+    return convolution if norm(convolution.apply(probe) - expected) <= 1e-12 * norm(expected) else None
 
 
 def matrix_free(linear_operator: Any) -> MatrixFree:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -28,6 +28,16 @@ class Limits(NamedTuple):
     tol: float = 1e-6
     max_iter: int | None = None
     time_limit: float | None = None
+
+
+class Run(NamedTuple):
+    """An algorithm under way. If the next stage has the same one, it carries on with a larger budget."""
+
+    algorithm: Algorithm
+    candidates: Iterator[Candidate]
+    steps_before: int
+    allowed: int
+    errors: list[tuple[int, float]]  # steps, and the least error by then
 
 
 @dataclass
@@ -64,6 +74,7 @@ class Driver:
         self.outcome: Outcome | None = None
         self.history: list[Progress] = []
         self.iterations = 0
+        self._run: Run | None = None
         self.has_been_feasible = False
 
     def run(self, stages: Iterable[Stage], start: Start) -> Outcome:
@@ -101,13 +112,17 @@ class Driver:
 
     def _run_stage(self, stage: Stage, start: Start) -> tuple[str, str]:
         """The final status and reason, or no status where the next stage should try."""
-        before, max_iter = self.iterations, self.limits.max_iter
-        allowed = 10**12 if max_iter is None else max_iter - before
-        limited = max_iter is not None or self.limits.time_limit is not None
+        if self._run is None or self._run.algorithm is not stage.algorithm:
+            allowed = 10**12 if self.limits.max_iter is None else self.limits.max_iter - self.iterations
+            candidates = stage.algorithm.iterate(start, self.tol, allowed)
+            self._run = Run(stage.algorithm, candidates, self.iterations, allowed, [])
+        _, candidates, before, allowed, errors = self._run
+        limited = self.limits.max_iter is not None or self.limits.time_limit is not None
         budget = allowed if stage.final and limited else stage.budget
-        errors: list[tuple[int, float]] = []
+        if errors and errors[-1][0] >= budget:
+            return "", "iterations"
         previous = None
-        for candidate in stage.algorithm.iterate(start, self.tol, min(allowed, 3 * budget)):
+        for candidate in candidates:
             self.iterations = before + candidate.steps
             verdict = self.judge(candidate)
             solved = self._record(stage.name, candidate, verdict)
@@ -132,6 +147,7 @@ class Driver:
                 return "user_limit", "time"
             if candidate.steps >= budget and _steps_needed(errors, self.tol) >= 3 * budget:
                 return "", "iterations"
+        self._run = None
         return "", "stalled"
 
     def _record(self, name: str, candidate: Candidate, verdict: Verdict) -> bool:
@@ -172,7 +188,7 @@ def _halfway(errors: list[tuple[int, float]]) -> tuple[int, float]:
 
 
 def _is_slow(errors: list[tuple[int, float]]) -> bool:
-    """Whether the last half of the run has failed to halve the error, as happens when there is no solution."""
+    """Whether the last half of the run failed to halve the error, as when there is no solution."""
     return len(errors) > 2 and errors[-1][1] > 0.5 * _halfway(errors)[1]
 
 

@@ -16,7 +16,7 @@ from ..algorithms.primal_dual import LiftedPrimalDual, PrimalDual
 from ..algorithms.working_set import WorkingSets, suits_working_sets
 from ..errors import ModelError
 from ..form import Form
-from ..linear.implicit import Stencil
+from ..linear.implicit import Convolution, Stencil
 from ..mappings.base import AffineSet, Mapping
 from ..mappings.closed_form import Consensus, Hyperplane, Identity
 from ..mappings.diagonal import AveragedProjections, Landweber
@@ -39,7 +39,10 @@ MAPPINGS = {kind.name: kind for kind in CLOSED_FORMS + FACTORISED + OTHERS}
 
 
 def _diagonal_mapping(affine_set: AffineSet) -> type[Mapping]:
-    even = all(isinstance(term.map, Stencil) or math.isinf(term.map.entries) for term in affine_set.terms)
+    even = all(
+        isinstance(term.map, Stencil | Convolution) or math.isinf(term.map.entries)
+        for term in affine_set.terms
+    )
     return Landweber if even else AveragedProjections
 
 
@@ -49,6 +52,7 @@ class Recipe:
     name: ClassVar[str]
     gradients: ClassVar[str] = "none"  # which terms count as smooth; see `split_form`
     newton: ClassVar[bool] = False
+    factorises: ClassVar[bool] = False
     settings: ClassVar[tuple[str, ...]] = ("accelerate",)
 
     def affine_set(self, split: Split, scaling: Scaling) -> AffineSet:
@@ -135,7 +139,7 @@ class PrimalDualRecipe(Recipe):
 
 
 class DouglasRachfordRecipe(Recipe):
-    name = "douglas-rachford"
+    name, factorises = "douglas-rachford", True
 
     def refuses(self, kind: type[Mapping]) -> str | None:
         return None if kind.exact else "douglas-rachford needs a projection that it can factorise itself"
@@ -196,7 +200,7 @@ class FejerMonotoneRecipe(Recipe):
 
 
 class InteriorPointRecipe(Recipe):
-    name, newton, settings = "interior-point", True, ()
+    name, newton, factorises, settings = "interior-point", True, True, ()
     kind: ClassVar[Any] = InteriorPoint
 
     def objection(self, split: Split) -> str | None:

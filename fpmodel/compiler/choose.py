@@ -16,10 +16,12 @@ from .catalogue import MAPPINGS, RECIPES, Recipe
 from .model import Model
 from .paper_mappings import ALL_MAPPINGS, SADDLE_MAPPINGS, NamedMapping, mapping_settings
 from .paper_recipes import ALL_RECIPES, PaperRecipe
+from .structure import can_be_written_out
 
 # The last stage stops here, unless the user sets a limit.
 MOST_STEPS, MOST_NEWTON_STEPS = 100_000, 1000
-LONGEST_NEWTON_SOLVE = 600.0  # estimated seconds; beyond it a factorisation may not fit in memory either
+# Estimated seconds; beyond this a factorisation may not fit in memory either.
+LONGEST_NEWTON_SOLVE = 600.0
 
 
 @dataclass
@@ -149,13 +151,22 @@ class Chooser:
         names = [self.forced_algorithm] if self.forced_algorithm else self._allowed()
         best = None
         for name in names:
-            if best is None or RECIPES[name].least_seconds(self.form) < best.seconds:
+            if best is None or self.least_seconds(name) < best.seconds:
                 option = self.option(name)
                 if not option.objection and (best is None or option.seconds < best.seconds):
                     best = option
         if best is None:
             raise ModelError(self._refusal())
         return best
+
+    def least_seconds(self, name: str) -> float:
+        """A bound that costs nothing to find; infinite where the maps are too large to write out."""
+        recipe = RECIPES[name]
+        return (
+            math.inf
+            if recipe.factorises and not can_be_written_out(self.form)
+            else recipe.least_seconds(self.form)
+        )
 
     def _allowed(self) -> list[str]:
         """The algorithms that take every setting given."""
@@ -168,12 +179,14 @@ class Chooser:
     def _refusal(self) -> str:
         name, mapping = self.forced_algorithm, self.forced_mapping
         if name and (objection := self._fitted(ALL_RECIPES[name], None).objection):
-            return f"The algorithm '{name}' does not fit this model: {objection}. These do: {', '.join(self.applicable())}."
+            others = ", ".join(self.applicable())
+            return f"The algorithm '{name}' does not fit this model: {objection}. These do: {others}."
         recipes = [ALL_RECIPES[other] for other in ([name] if name else self._allowed())]
         plain = [m for m in ALL_MAPPINGS if m not in SADDLE_MAPPINGS]
         fitting = [m for m in plain if any(not self._fitted(recipe, m).objection for recipe in recipes)]
         objection, pairing = self.option(name or "fm-hsdm").objection, f" with '{name}'" if name else ""
-        return f"The mapping '{mapping}' does not fit this model{pairing}: {objection}. These do: {', '.join(fitting)}."
+        others = ", ".join(fitting)
+        return f"The mapping '{mapping}' does not fit this model{pairing}: {objection}. These do: {others}."
 
     def stages(self, warm: bool = False) -> Iterator[Stage]:
         """The plan's stages in order. A later one is sized up only once the earlier ones have failed."""
@@ -185,21 +198,27 @@ class Chooser:
             # An interior method cannot use a starting point, but a few Newton steps from a good one finish.
             if warm:
                 yield _stage(self.option("newton-multiplier"), first.seconds / 2, 4)
+        elif not self.finishers():
+            yield _stage(first)._replace(final=True)
+            return
         else:
-            yield _stage(first, 2 * first.seconds)
+            yield _stage(first, max(2 * first.seconds, self.least_seconds(self.finishers()[0]) / 2))
             finisher = self.option("interior-point")
-            if finisher.seconds > 4 * first.seconds:
-                yield _stage(first, finisher.seconds / 2)
+            yield _stage(first, finisher.seconds / 2, 0)
             newton = self.option("newton-multiplier")
             if first is not newton and newton.seconds < 3 * finisher.seconds < math.inf:
                 yield _stage(newton, finisher.seconds / 2, 5)
-        for name in ("interior-point", "newton-multiplier"):
+        for name in self.finishers():
             if self.option(name).seconds < LONGEST_NEWTON_SOLVE:
                 yield _stage(self.option(name))
         steady = [self.option(name) for name in ("douglas-rachford", "primal-dual")]
-        yield _stage(
-            min(steady, key=lambda option: option.seconds) if first.recipe.newton else first
-        )._replace(final=True)
+        last = min(steady, key=lambda option: option.seconds) if first.recipe.newton else first
+        yield _stage(last)._replace(final=True)
+
+    def finishers(self) -> list[str]:
+        """The Newton methods that may take over."""
+        names = ("interior-point", "newton-multiplier")
+        return [name for name in names if self.least_seconds(name) < LONGEST_NEWTON_SOLVE]
 
 
 def _alike(first: Split, second: Split) -> bool:

@@ -10,9 +10,10 @@ import numpy as np
 from ..functions.sets import Zero
 from ..split import Split
 from .catalogue import RECIPES
-from .choose import Chooser, Option
+from .choose import Chooser
 from .model import Model
 from .naming import short_name
+from .structure import sizing_seconds
 
 WIDTH, TITLE_WIDTH, MOST_LISTED = 100, 12, 4
 ACCELERATIONS = {"forward-backward": "momentum and restarts", "douglas-rachford": "Anderson steps"}
@@ -52,7 +53,7 @@ def explain(model: Model, chooser: Chooser) -> str:
             "step cost",
             [f"about {_time(first.step_cost)} on {first.backend}; about {_time(first.seconds)} in all"],
         ),
-        ("runners-up", [_runner_up(chooser.option(name), chooser) for name in RECIPES if name != first.name]),
+        ("runners-up", [_runner_up(name, chooser) for name in RECIPES if name != first.name]),
     ]
     lines = []
     for title, items in rows:
@@ -112,12 +113,20 @@ def _algorithm(chooser: Chooser) -> str:
     first = chooser.first
     accelerated = getattr(first.algorithm, "accelerate", False)
     how = f", with {ACCELERATIONS.get(first.name, 'restarted Halpern steps')}"
-    later = list(dict.fromkeys(stage.name for stage in chooser.stages() if stage.name != first.name))
-    handover = f"; if it stalls, {', then '.join(later)}" if later else ""
+    forced = chooser.forced_mapping or chooser.settings
+    later = [] if forced else [name for name in chooser.finishers() if name != first.name]
+    handover = f"; if it stalls, {' or '.join(later)} takes over" if later else ""
     return first.name + how * accelerated + (" (as asked)" if chooser.forced_algorithm else handover)
 
 
-def _runner_up(option: Option, chooser: Chooser) -> str:
+def _runner_up(name: str, chooser: Chooser) -> str:
+    if RECIPES[name].factorises and sizing_seconds(chooser.form) > 0.5:
+        least = chooser.least_seconds(name)
+        if math.isinf(least):
+            return f"{name}: the maps are matrix-free, or too large to write out and factorise"
+        if least > chooser.first.seconds:
+            return f"{name}: at least {_time(least)}, with the factorisation"
+    option = chooser.option(name)
     if option.objection or option.mapping is None:
         return f"{option.name}: {option.objection}"
     if math.isinf(option.seconds):

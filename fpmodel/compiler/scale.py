@@ -16,7 +16,12 @@ def equilibrate(form: Form) -> Scaling:
     """Ruiz's iteration in the 2-norm. Rows end with unit norm, and columns with a geometric mean of 1."""
     weights = np.ones(form.size)  # the columns' scales, squared
     coupling = [term for term in form.terms if not isinstance(term.map, Gather)]
-    if coupling and not all(map(_is_on_a_grid, coupling)):
+    on_grids = all(map(_is_on_a_grid, coupling))
+    if on_grids and len(coupling) > 1:
+        # A blur's rows are short against its norm, and would leave the other terms too short a step.
+        norms = [np.full(term.function.size, _squared_norm(term)) for term in form.terms]
+        return Scaling(weights, joined(norms) ** -0.5)
+    if not on_grids:
         row_weights = [np.ones(term.function.size) for term in coupling]
         for _ in range(ROUNDS):
             squares = np.zeros(form.size)
@@ -35,6 +40,10 @@ def equilibrate(form: Form) -> Scaling:
 def _is_on_a_grid(term: Term) -> bool:
     """Such maps treat all entries alike, and even steps keep their kernels simple."""
     return all(isinstance(block.map, Stencil | Convolution | BlackBox) for block in blocks_of(term.map))
+
+
+def _squared_norm(term: Term) -> float:
+    return sum(float(np.max(block.scale**2)) * block.map.squared_norm for block in blocks_of(term.map)) or 1.0
 
 
 def _row_squares(term: Term, weights: Array) -> Array:

@@ -4,9 +4,11 @@ import numpy as np
 
 from ..form import Form
 from ..functions.sets import Ball2, Box, Zero
-from ..linear.composite import blocks_of
+from ..linear.composite import blocks_of, is_dense
 from ..linear.implicit import Stencil
-from ..linear.maps import Dense, Gather
+from ..linear.maps import Gather
+
+MOST_SPARSE_ENTRIES = 30_000_000
 
 
 def stored_entries(form: Form) -> float:
@@ -16,8 +18,18 @@ def stored_entries(form: Form) -> float:
 
 def sizing_seconds(form: Form) -> float:
     """What it costs to write the maps out and estimate their factorisation. Dense data is used as it is."""
+    return 2e-7 * _sparse_entries(form)
+
+
+def can_be_written_out(form: Form) -> bool:
+    return _sparse_entries(form) <= MOST_SPARSE_ENTRIES
+
+
+def _sparse_entries(form: Form) -> float:
     blocks = (block for term in form.terms for block in blocks_of(term.map))
-    return 2e-7 * sum(block.map.entries for block in blocks if not isinstance(block.map, Dense))
+    return sum(
+        block.map.entries for block in blocks if not is_dense(block.map) or block.map.entries == np.inf
+    )
 
 
 def is_linear_program(form: Form) -> bool:

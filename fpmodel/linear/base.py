@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
+from .spectrum import largest_eigenvalue
 
 # Seconds, for the cost model: one NumPy call, and one entry of a dense or sparse product.
 CALL = 1e-6
@@ -61,6 +62,11 @@ class LinearMap:
 
     def describe(self) -> str:
         return self.name
+
+    @cached_property
+    def squared_norm(self) -> float:
+        """An estimate of ‖L‖²."""
+        return largest_eigenvalue(lambda x: self.adjoint(self.apply(x)), self.shape[1], slack=0.2)
 
     @cached_property
     def profile(self) -> tuple[Array, Array]:

@@ -35,7 +35,11 @@ class Stencil(LinearMap):
 
     @property
     def entries(self) -> float:
-        return np.count_nonzero(self.taps) * self.length
+        return int(np.count_nonzero(self.taps)) * self.length
+
+    @cached_property
+    def squared_norm(self) -> float:
+        return float(np.sum(np.abs(self.taps).sum(axis=1) ** 2))
 
     @cached_property
     def _windows(self) -> list[slice]:
@@ -104,7 +108,7 @@ class Convolution(LinearMap):
 
     @property
     def entries(self) -> float:
-        return np.count_nonzero(self.kernel) * min(self.shape)
+        return int(np.count_nonzero(self.kernel)) * min(self.shape)
 
     @property
     def cost(self) -> float:
@@ -112,9 +116,15 @@ class Convolution(LinearMap):
         return 30 * CALL + 7e-10 * size * math.log2(size + 1)
 
     @cached_property
+    def squared_norm(self) -> float:
+        return float(np.abs(self._spectra[0]).max() ** 2)
+
+    @cached_property
     def _padded(self) -> tuple[int, ...]:
-        full = (n + k - 1 for n, k in zip(self.grid, self.kernel.shape, strict=True))
-        return tuple(scipy.fft.next_fast_len(n, real=True) for n in full)
+        # Wrapping round may spoil the parts of the full convolution that are not wanted.
+        sides = zip(self.grid, self.kernel.shape, self.corner, self.extent, strict=True)
+        needed = (max(n + k - 1 - corner, corner + extent, n, k) for n, k, corner, extent in sides)
+        return tuple(scipy.fft.next_fast_len(n, real=True) for n in needed)
 
     @cached_property
     def _spectra(self) -> tuple[Array, Array]:
