@@ -151,6 +151,16 @@ def test_a_large_dense_model_is_solved_past_single_precision():
     np.testing.assert_allclose(x.value, truth, atol=1e-7)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_quadratic_cost_does_not_hide_infeasibility(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(6)
+    A, B = rng.standard_normal((2, 9, 6))
+    cost = 1e3 * cp.sum_squares(A @ x - 1) + cp.sum(cp.huber(B @ x)) + cp.sum(cp.logistic(x))
+    result = solve(cp.Problem(cp.Minimize(cost), [cp.norm(x) <= 1, A[0] @ x >= 1.001 * np.linalg.norm(A[0])]))
+    assert result.status == "infeasible"
+    assert result.iterations <= 45
+
+
 def test_unbounded():
     x = cp.Variable(3)
     problem = cp.Problem(cp.Minimize(cp.square(x[0]) - x[1]), [cp.norm(x[:2]) <= x[2] + 1])

@@ -25,7 +25,7 @@ class Units(NamedTuple):
     value: float
 
 
-def _typical(values: Array) -> float:
+def _usual_size(values: Array) -> float:
     """The geometric mean of the magnitudes that are not zero."""
     sizes = np.abs(values[values != 0])
     return float(np.exp(np.log(sizes).mean())) if sizes.size else 0.0
@@ -93,12 +93,12 @@ def _data_scale(conic: Conic, h: Array, natural: float, trusts_bounds: bool) -> 
     if conic.cones and isinstance(conic.cones[0], Orthant) and not trusts_bounds:
         loose[conic.cones[0].rows] = h[conic.cones[0].rows] > 0
     if not loose.any():
-        return _typical(h) or natural or 1.0, np.ones(h.size)
+        return _usual_size(h) or natural or 1.0, np.ones(h.size)
     reach, nearest = largest(h[~loose]), float(h[loose].min())
     if not reach:
         reach = natural if 0 < natural < nearest / _LOOSE**2 else nearest
     loose &= h > _LOOSE * reach
-    size = _typical(h[~loose]) or reach
+    size = _usual_size(h[~loose]) or reach
     return size, np.where(loose, reach / h, 1.0)
 
 
@@ -109,7 +109,7 @@ def equilibrate_conic(conic: Conic, trusts_bounds: bool) -> Units:
     bends = [curvature, 1 / softness[softness > 0]]
     if conic.P is not None:
         bends.append(conic.P.diagonal() * columns[: conic.P.shape[0]] ** 2)
-    bend, dual = _typical(np.concatenate(bends)), _typical(_meant(conic.q) * columns)
+    bend, dual = _usual_size(np.concatenate(bends)), _usual_size(_meant(conic.q) * columns)
     primal, shrink = _data_scale(conic, _meant(conic.h) * rows, dual / bend if bend else 0.0, trusts_bounds)
     dual = max(dual, bend * primal) or 1.0
     rows *= shrink

@@ -9,48 +9,48 @@ import numpy as np
 from ...arrays import Array, Steps, joined
 
 
-class Combination:
+class Formula:
     """An array of affine combinations of unknowns: constant + Σ coefficient · unknown[index].
 
     A part may have more leading axes than `shape`; these are summed over.
     """
 
-    __array_ufunc__ = None  # so that `array * combination` comes here
+    __array_ufunc__ = None  # so that `array * formula` comes here
 
     def __init__(
         self, shape: tuple[int, ...], parts: list[tuple[Array, Steps]], constant: Steps = 0.0
     ) -> None:
         self.shape, self.parts, self.constant = shape, parts, constant
 
-    def __add__(self, other: "Combination | Steps") -> "Combination":
-        if not isinstance(other, Combination):
-            return Combination(self.shape, self.parts, self.constant + other)
+    def __add__(self, other: "Formula | Steps") -> "Formula":
+        if not isinstance(other, Formula):
+            return Formula(self.shape, self.parts, self.constant + other)
         shape = max(self.shape, other.shape, key=len)
-        return Combination(shape, self.parts + other.parts, self.constant + other.constant)
+        return Formula(shape, self.parts + other.parts, self.constant + other.constant)
 
-    def __mul__(self, factor: Steps) -> "Combination":
+    def __mul__(self, factor: Steps) -> "Formula":
         parts = [(index, coefficient * factor) for index, coefficient in self.parts]
-        return Combination(self.shape, parts, self.constant * factor)
+        return Formula(self.shape, parts, self.constant * factor)
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __neg__(self) -> "Combination":
+    def __neg__(self) -> "Formula":
         return self * -1.0
 
-    def __sub__(self, other: "Combination | Steps") -> "Combination":
+    def __sub__(self, other: "Formula | Steps") -> "Formula":
         return self + -other
 
-    def __getitem__(self, key: Any) -> "Combination":
+    def __getitem__(self, key: Any) -> "Formula":
         """Only for unknowns as they are made, before any arithmetic."""
         return unknowns_at(self.parts[0][0][key])
 
-    def total(self) -> "Combination":
+    def total(self) -> "Formula":
         """The sum down the first axis."""
-        return Combination(self.shape[1:], self.parts)
+        return Formula(self.shape[1:], self.parts)
 
 
-def unknowns_at(index: Array) -> Combination:
-    return Combination(index.shape, [(index, 1.0)])
+def unknowns_at(index: Array) -> Formula:
+    return Formula(index.shape, [(index, 1.0)])
 
 
 @dataclass(eq=False, repr=False)
@@ -79,40 +79,40 @@ class Graph:
     def __init__(self, unknowns: int) -> None:
         self.unknowns = unknowns
         self.piles: dict[str, Pile] = {}
-        self.written: list[tuple[Rows, Combination]] = []
-        self.costs: list[Combination] = []
+        self.written: list[tuple[Rows, Formula]] = []
+        self.costs: list[Formula] = []
         self.soft: list[Rows] = []
 
-    def variables(self, *shape: int) -> Combination:
+    def variables(self, *shape: int) -> Formula:
         first, self.unknowns = self.unknowns, self.unknowns + math.prod(shape)
         return unknowns_at(np.arange(first, self.unknowns).reshape(shape))
 
-    def nonnegative_variables(self, *shape: int) -> Combination:
+    def nonnegative_variables(self, *shape: int) -> Formula:
         variables = self.variables(*shape)
         self.nonnegative(variables)
         return variables
 
-    def minimise(self, cost: Combination) -> None:
+    def minimise(self, cost: Formula) -> None:
         self.costs.append(cost)
 
-    def zero(self, value: Combination, soft: bool = False) -> Rows:
+    def zero(self, value: Formula, soft: bool = False) -> Rows:
         return self._linear("zero", value, soft)
 
-    def nonnegative(self, value: Combination, soft: bool = False) -> Rows:
+    def nonnegative(self, value: Formula, soft: bool = False) -> Rows:
         return self._linear("nonnegative", value, soft)
 
-    def second_order(self, head: Combination, tail: Combination) -> Rows:
+    def second_order(self, head: Formula, tail: Formula) -> Rows:
         """‖tail‖₂ ≤ head, for each column."""
         rows = self.reserve("second-order", (tail.shape[0] + 1, tail.shape[1]))
         self.write(rows, 0, head)
         self.write(rows, slice(1, None), tail)
         return rows
 
-    def exponential(self, x: Combination, y: Combination | float, z: Combination | float) -> Rows:
+    def exponential(self, x: Formula, y: Formula | float, z: Formula | float) -> Rows:
         """x ≤ y log(z/y)."""
         return self._triples("exponential", x, y, z)
 
-    def geometric(self, x: Combination, y: Combination, z: Combination, exponent: Array) -> Rows:
+    def geometric(self, x: Formula, y: Formula, z: Formula, exponent: Array) -> Rows:
         """x ≤ y^exponent · z^(1 − exponent)."""
         rows = self._triples("geometric", x, y, z)
         self.piles["geometric"].exponents.append(exponent.ravel())
@@ -128,19 +128,19 @@ class Graph:
         pile.shapes.append(shape)
         return Rows(kind, np.arange(first, pile.size).reshape(shape))
 
-    def write(self, rows: Rows, where: Any, value: Combination | float) -> None:
+    def write(self, rows: Rows, where: Any, value: Formula | float) -> None:
         """Adds a value to some of the rows."""
-        value = value if isinstance(value, Combination) else Combination((), [], value)
+        value = value if isinstance(value, Formula) else Formula((), [], value)
         self.written.append((Rows(rows.kind, rows.numbers[where]), value))
 
-    def _linear(self, kind: str, value: Combination, soft: bool) -> Rows:
+    def _linear(self, kind: str, value: Formula, soft: bool) -> Rows:
         rows = self.reserve(kind, value.shape)
         self.written.append((rows, value))
         if soft:
             self.soft.append(rows)
         return rows
 
-    def _triples(self, kind: str, x: Combination, *others: Combination | float) -> Rows:
+    def _triples(self, kind: str, x: Formula, *others: Formula | float) -> Rows:
         rows = self.reserve(kind, (3, *x.shape))
         for place, value in enumerate((x, *others)):
             self.write(rows, place, value)
@@ -148,8 +148,8 @@ class Graph:
 
     def cost_vector(self) -> Array:
         cost = np.zeros(self.unknowns)
-        for combination in self.costs:
-            for index, coefficient in combination.parts:
+        for formula in self.costs:
+            for index, coefficient in formula.parts:
                 cost[index] += coefficient
         return cost
 

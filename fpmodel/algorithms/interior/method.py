@@ -12,12 +12,13 @@ from ..base import Candidate, Scaling, Start
 from .cost import interior_step_seconds
 from .direction import StepEquations
 from .path import CentralPath, Iterate
-from .program import ScaledProgram
+from .program import ScaledProgram, constraints_only
 from .system import is_polyhedral
 
 _MOST_PATH_STEPS = 250
 # Below this many entries, a step is so cheap that two more digits are worth having.
 _CHEAP_ENTRIES = 30_000
+_CONVINCING = 1e-6  # a doubt at which the rays are worth judging
 # The driver keeps time only when it is given a candidate.
 _SILENT_SECONDS = 0.2
 
@@ -43,10 +44,14 @@ class PathPoint(NamedTuple):
     at: Iterate
     error: float  # about the largest relative residual
     doubt: float  # how far it is from proving that there is no solution
+    proof: "PathPoint | None" = None  # another iterate, to take the rays from
 
     def candidate(self, steps: int) -> Candidate:
         with np.errstate(all="ignore"):
-            return self.program.candidate(self.at, steps, with_rays=self.doubt < 1e-6)
+            candidate, source = self.program.candidate(self.at, steps), self.proof or self
+            if self.doubt < _CONVINCING:
+                candidate.ray_x, candidate.ray_y = source.program.rays(source.at)
+        return candidate
 
 
 class InteriorPoint:
@@ -71,11 +76,10 @@ class InteriorPoint:
         cheap = conic.G.sparse.nnz + conic.G.block.size / 5 + sum(conic.G.shape) < _CHEAP_ENTRIES
         aim = max(tol / 100, min(tol, 1e-11)) if cheap else 3 * tol
         hurried = not cheap and is_polyhedral(conic)
-        recipes = (_QUICK, _STEADY, _CENTRAL) if hurried else (_STEADY, _CENTRAL, _QUICK)
         steps, spoke = -1, time.perf_counter()
         best = offered = None
-        for recipe in recipes:
-            for point in self._follow(recipe):
+        for recipe in (_QUICK, _STEADY, _CENTRAL) if hurried else (_STEADY, _CENTRAL, _QUICK):
+            for point in self._with_plain_proofs(self._follow(self._program(recipe.trusts_bounds), recipe)):
                 steps += 1
                 slowed = best is not None and best.error < tol and point.error > 0.5 * best.error
                 best = point if best is None or point.error < best.error else best
@@ -85,7 +89,7 @@ class InteriorPoint:
                     return
                 if slowed and offered is not best:
                     offered = best
-                elif point.error <= aim or point.doubt < 1e-6 or overdue:
+                elif point.error <= aim or point.doubt < _CONVINCING or overdue:
                     offered = point
                 else:
                     continue
@@ -95,14 +99,28 @@ class InteriorPoint:
                 offered = best
                 yield best.candidate(steps)
 
+    def _with_plain_proofs(self, points: Iterator[PathPoint]) -> Iterator[PathPoint]:
+        """Where rays keep being refused, seeks one without the objective, whose multipliers blur them."""
+        refused = 0
+        for point in points:
+            yield point
+            refused += point.doubt < _CONVINCING
+            if refused == 4 and point.doubt < _CONVINCING:
+                with np.errstate(all="ignore"):
+                    program = ScaledProgram(constraints_only(self.form), False)
+                for proof in self._follow(program, _STEADY):
+                    if proof.error < 1e-9:
+                        break
+                    yield point._replace(doubt=proof.doubt, proof=proof)
+
     def _program(self, trusts_bounds: bool) -> ScaledProgram:
         if trusts_bounds not in self._programs:
             with np.errstate(all="ignore"):
                 self._programs[trusts_bounds] = ScaledProgram(self.form, trusts_bounds)
         return self._programs[trusts_bounds]
 
-    def _follow(self, recipe: Recipe) -> Iterator[PathPoint]:
-        program, path = self._program(recipe.trusts_bounds), None
+    def _follow(self, program: ScaledProgram, recipe: Recipe) -> Iterator[PathPoint]:
+        path = None
         records, idle = [math.inf] * 3, 0
         for _ in range(_MOST_PATH_STEPS):
             try:

@@ -1,6 +1,8 @@
 """A Form as an equilibrated cone program, and the way back from that program's iterates."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,17 @@ from ..base import Candidate
 from .conic import Expansion
 from .equilibrate import equilibrate_conic
 from .path import Iterate
+
+
+def constraints_only(form: Form) -> Form:
+    """The same feasible set and rows, with no cost."""
+    terms = []
+    for term in form.terms:
+        if not term.function.indicator:
+            zeros: dict[str, Any] = {name: 0 * array for name, array in term.function.arrays().items()}
+            term = replace(term, function=replace(term.function, **zeros))
+        terms.append(term)
+    return Form(np.zeros(form.size), np.zeros(form.size), None, form.lower, form.upper, 0.0, terms)
 
 
 class ScaledProgram:
@@ -42,12 +55,17 @@ class ScaledProgram:
             doubt = min(doubt, (norm(at.image - at.s) + at.bent) / descent)
         return doubt
 
-    def candidate(self, at: Iterate, steps: int, with_rays: bool) -> Candidate:
+    def rays(self, at: Iterate) -> tuple[Array, Array]:
+        """The Form's x and y, less their constant parts."""
+        n, expansion = self.form.size, self.expansion
+        pull = (at.z * self.units.z) @ expansion.selection
+        return at.x[:n] * self.units.x[:n], -pull[: expansion.arguments]
+
+    def candidate(self, at: Iterate, steps: int) -> Candidate:
         form, expansion, units = self.form, self.expansion, self.units
         n, arguments = form.size, expansion.arguments
-        moved, z = at.x[:n] * units.x[:n], at.z * units.z
+        (moved, ray), z = self.rays(at), at.z * units.z
         x = np.minimum(np.maximum(moved + expansion.origin, form.lower), form.upper)
-        ray = -(z @ expansion.selection)[:arguments]
         y, image = expansion.cost[:arguments] + ray, form.apply(x) + form.offset
         u, value = self._arguments(image, at.s * units.s)
         # By weak duality in each term's own cone program, this bounds the sum of the conjugates at y.
@@ -57,10 +75,7 @@ class ScaledProgram:
         slack = max(float(value + conjugate - u @ y), 1e-300)
         sizes = max(largest(expansion.cost[arguments + n :]), largest(y))
         unseen = largest(at.dual[n:] * units.gradient[n:]) / (1 + sizes)
-        candidate = Candidate(steps, x, u, y, slack, unseen, image=image)
-        if with_rays:
-            candidate.ray_x, candidate.ray_y = moved, ray
-        return candidate
+        return Candidate(steps, x, u, y, slack, unseen, image=image)
 
     def _arguments(self, image: Array, s: Array) -> tuple[Array, float]:
         """A point of the functions' domains near L x + c, and their value there."""

@@ -16,14 +16,14 @@ from ...functions.sets import Ball1, Ball2, Box, Zero
 from ...functions.singular import Nuclear, OfSingularValues, Spectral
 from ...functions.symmetric import MaxEigenvalue, NegLogDet, PSDCone
 from ...functions.total_variation import TotalVariation
-from .graph import Combination, Graph, Rows
+from .graph import Formula, Graph, Rows
 
 # A rule takes the argument with shape (width, count). It may return rows whose slack equals the argument
 # and lies in the function's domain.
-GraphRule = Callable[[Graph, Any, Combination], Rows | None]
+GraphRule = Callable[[Graph, Any, Formula], Rows | None]
 
 
-def expand(graph: Graph, function: Function, u: Combination) -> Rows | None:
+def expand(graph: Graph, function: Function, u: Formula) -> Rows | None:
     """Writes the function of u into the graph."""
     weight = getattr(function, "weight", None)
     if weight is None or weight.all():
@@ -39,7 +39,7 @@ def expand(graph: Graph, function: Function, u: Combination) -> Rows | None:
     return None
 
 
-def bound_rows(graph: Graph, u: Combination, lower: Array, upper: Array) -> None:
+def bound_rows(graph: Graph, u: Formula, lower: Array, upper: Array) -> None:
     """lower ≤ u ≤ upper, for flat u."""
     equal = lower == upper
     if equal.any():
@@ -50,7 +50,7 @@ def bound_rows(graph: Graph, u: Combination, lower: Array, upper: Array) -> None
         graph.nonnegative(-u[above] + upper[above])
 
 
-def _box_graph(graph: Graph, box: Box, u: Combination) -> None:
+def _box_graph(graph: Graph, box: Box, u: Formula) -> None:
     lower, upper, u = box.lower.ravel(), box.upper.ravel(), u[0]
     ranged = (lower < upper) & (lower > -np.inf) & (upper < np.inf)
     if ranged.any():
@@ -62,32 +62,32 @@ def _box_graph(graph: Graph, box: Box, u: Combination) -> None:
     bound_rows(graph, u, lower, upper)
 
 
-def _zero_graph(graph: Graph, _: Zero, u: Combination) -> Rows:
+def _zero_graph(graph: Graph, _: Zero, u: Formula) -> Rows:
     return graph.zero(u)
 
 
-def _square_graph(graph: Graph, square: Square, u: Combination) -> None:
+def _square_graph(graph: Graph, square: Square, u: Formula) -> None:
     graph.zero(u * np.sqrt(2 * square.weight), soft=True)
 
 
-def _squared_hinge_graph(graph: Graph, hinge: SquaredHinge, u: Combination) -> None:
+def _squared_hinge_graph(graph: Graph, hinge: SquaredHinge, u: Formula) -> None:
     graph.nonnegative(u * -np.sqrt(2 * hinge.weight), soft=True)
 
 
-def _negative_part(graph: Graph, u: Combination) -> Combination:
+def _negative_part(graph: Graph, u: Formula) -> Formula:
     """An upper bound on max(−u, 0), in which u enters one row only."""
     part = graph.nonnegative_variables(*u.shape)
     graph.nonnegative(part + u)
     return part
 
 
-def _two_slope_graph(graph: Graph, function: TwoSlope, u: Combination) -> None:
+def _two_slope_graph(graph: Graph, function: TwoSlope, u: Formula) -> None:
     graph.minimise(u * function.upper)
     kinked = function.upper > function.lower
     graph.minimise(_negative_part(graph, u[:, kinked]) * (function.upper - function.lower)[kinked])
 
 
-def _huber_graph(graph: Graph, huber: Huber, u: Combination) -> None:
+def _huber_graph(graph: Graph, huber: Huber, u: Formula) -> None:
     curved = huber.threshold > 0
     weight, u = huber.weight[curved], u[:, curved]
     above, below = graph.nonnegative_variables(*u.shape), graph.nonnegative_variables(*u.shape)
@@ -95,61 +95,61 @@ def _huber_graph(graph: Graph, huber: Huber, u: Combination) -> None:
     graph.minimise((above + below) * (2 * weight * huber.threshold[curved]))
 
 
-def _total_variation_graph(graph: Graph, function: TotalVariation, u: Combination) -> None:
+def _total_variation_graph(graph: Graph, function: TotalVariation, u: Formula) -> None:
     jumps = u[1:] - u[:-1]
     graph.minimise((jumps + 2.0 * _negative_part(graph, jumps)) * function.weight)
 
 
-def _epigraph(graph: Graph, function: Any, *shape: int) -> Combination:
+def _epigraph(graph: Graph, function: Any, *shape: int) -> Formula:
     level = graph.variables(*shape, function.count)
     graph.minimise(level * function.weight)
     return level
 
 
-def _exp_graph(graph: Graph, function: Exp, u: Combination) -> None:
+def _exp_graph(graph: Graph, function: Exp, u: Formula) -> None:
     # With the weight in the exponent, the level is as large as the term's value.
     level = graph.variables(*u.shape)
     graph.minimise(level)
     graph.exponential(u + np.log(function.weight), 1.0, level)
 
 
-def _neg_log_graph(graph: Graph, function: NegLog, u: Combination) -> Rows:
+def _neg_log_graph(graph: Graph, function: NegLog, u: Formula) -> Rows:
     rows = graph.exponential(-_epigraph(graph, function, 1), 1.0, u)
     return Rows(rows.kind, rows.numbers[2])
 
 
-def _entropy_graph(graph: Graph, function: Entropy, u: Combination) -> Rows:
+def _entropy_graph(graph: Graph, function: Entropy, u: Formula) -> Rows:
     rows = graph.exponential(-_epigraph(graph, function, 1), u, 1.0)
     return Rows(rows.kind, rows.numbers[1])
 
 
-def _logistic_graph(graph: Graph, function: Logistic, u: Combination) -> None:
+def _logistic_graph(graph: Graph, function: Logistic, u: Formula) -> None:
     level, share = _epigraph(graph, function, 1), graph.variables(*u.shape)
     graph.exponential(u - level, 1.0, share)
     graph.exponential(-level, 1.0, -share + 1.0)
 
 
-def _log_sum_exp_graph(graph: Graph, function: LogSumExp, u: Combination) -> None:
+def _log_sum_exp_graph(graph: Graph, function: LogSumExp, u: Formula) -> None:
     level, shares = _epigraph(graph, function), graph.variables(*u.shape)
     graph.exponential(u - level, 1.0, shares)
     graph.nonnegative(-shares.total() + 1.0)
 
 
-def _norm2_graph(graph: Graph, function: Norm2, u: Combination) -> None:
+def _norm2_graph(graph: Graph, function: Norm2, u: Formula) -> None:
     graph.second_order(_epigraph(graph, function), u)
 
 
-def _norm_inf_graph(graph: Graph, function: NormInf, u: Combination) -> None:
+def _norm_inf_graph(graph: Graph, function: NormInf, u: Formula) -> None:
     level = _epigraph(graph, function)
     graph.nonnegative(level - u)
     graph.nonnegative(level + u)
 
 
-def _max_graph(graph: Graph, function: Max, u: Combination) -> None:
+def _max_graph(graph: Graph, function: Max, u: Formula) -> None:
     graph.nonnegative(_epigraph(graph, function) - u)
 
 
-def _sum_largest_graph(graph: Graph, function: SumLargest, u: Combination) -> None:
+def _sum_largest_graph(graph: Graph, function: SumLargest, u: Formula) -> None:
     if function.k >= function.width:
         graph.minimise(u * function.weight)
     elif function.k > 0:
@@ -158,34 +158,34 @@ def _sum_largest_graph(graph: Graph, function: SumLargest, u: Combination) -> No
         graph.minimise(_negative_part(graph, level - u) * function.weight)
 
 
-def _without_points(graph: Graph, ball: Ball1 | Ball2, u: Combination) -> tuple[Combination, Array]:
+def _without_points(graph: Graph, ball: Ball1 | Ball2, u: Formula) -> tuple[Formula, Array]:
     """Writes the balls that have no interior as equalities, and returns the others."""
     point = ball.radius == 0
     graph.zero(u[:, point])
     return u[:, ~point], ball.radius[~point]
 
 
-def _ball2_graph(graph: Graph, ball: Ball2, u: Combination) -> None:
+def _ball2_graph(graph: Graph, ball: Ball2, u: Formula) -> None:
     u, radius = _without_points(graph, ball, u)
-    graph.second_order(Combination(radius.shape, [], radius), u)
+    graph.second_order(Formula(radius.shape, [], radius), u)
 
 
-def _ball1_graph(graph: Graph, ball: Ball1, u: Combination) -> None:
+def _ball1_graph(graph: Graph, ball: Ball1, u: Formula) -> None:
     u, radius = _without_points(graph, ball, u)
     above, below = graph.nonnegative_variables(*u.shape), graph.nonnegative_variables(*u.shape)
     graph.zero(u - above + below)
     graph.nonnegative(-(above + below).total() + radius)
 
 
-def _second_order_graph(graph: Graph, _: SecondOrderCone, u: Combination) -> Rows:
+def _second_order_graph(graph: Graph, _: SecondOrderCone, u: Formula) -> Rows:
     return graph.second_order(u[0], u[1:])
 
 
-def _exp_cone_graph(graph: Graph, _: ExpCone, u: Combination) -> Rows:
+def _exp_cone_graph(graph: Graph, _: ExpCone, u: Formula) -> Rows:
     return graph.exponential(u[0], u[1], u[2])
 
 
-def _power_cone_graph(graph: Graph, cone: PowerCone, u: Combination) -> None:
+def _power_cone_graph(graph: Graph, cone: PowerCone, u: Formula) -> None:
     """A chain of weighted means of two, the last of which bounds both signs of the last entry."""
     links = cone.width - 2
     if links == 0:
@@ -211,7 +211,7 @@ def packed_places(order: int) -> Array:
     return low * (2 * order - low - 1) // 2 + np.maximum(row, column)
 
 
-def _semidefinite_graph(graph: Graph, function: PSDCone | NegLogDet, u: Combination) -> Rows:
+def _semidefinite_graph(graph: Graph, function: PSDCone | NegLogDet, u: Formula) -> Rows:
     if function.order == 1:
         return graph.nonnegative(u)
     rows = graph.semidefinite(function.order, u.shape[1])
@@ -219,13 +219,13 @@ def _semidefinite_graph(graph: Graph, function: PSDCone | NegLogDet, u: Combinat
     return rows
 
 
-def _max_eigenvalue_graph(graph: Graph, function: MaxEigenvalue, u: Combination) -> None:
+def _max_eigenvalue_graph(graph: Graph, function: MaxEigenvalue, u: Formula) -> None:
     rows = graph.semidefinite(function.order, function.count)
     graph.write(rows, ..., -u)
     graph.write(rows, packed_places(function.order).diagonal(), _epigraph(graph, function))
 
 
-def _neg_log_det_graph(graph: Graph, function: NegLogDet, u: Combination) -> Rows:
+def _neg_log_det_graph(graph: Graph, function: NegLogDet, u: Formula) -> Rows:
     """[[U, T], [Tᵀ, diag T]] ⪰ 0 with T lower triangular, so that det U ≥ Π Tᵢᵢ."""
     order, count = function.order, function.count
     rows, places = graph.semidefinite(2 * order, count), packed_places(2 * order)
@@ -239,7 +239,7 @@ def _neg_log_det_graph(graph: Graph, function: NegLogDet, u: Combination) -> Row
     return Rows(rows.kind, rows.numbers[places[near, far]])
 
 
-def _dilation(graph: Graph, function: OfSingularValues, u: Combination) -> tuple[Rows, Array]:
+def _dilation(graph: Graph, function: OfSingularValues, u: Formula) -> tuple[Rows, Array]:
     """[[·, U], [Uᵀ, ·]] ⪰ 0, with the corners still to be written."""
     height = function.rows
     order = height + function.width // height
@@ -248,12 +248,12 @@ def _dilation(graph: Graph, function: OfSingularValues, u: Combination) -> tuple
     return rows, places
 
 
-def _spectral_graph(graph: Graph, function: Spectral, u: Combination) -> None:
+def _spectral_graph(graph: Graph, function: Spectral, u: Formula) -> None:
     rows, places = _dilation(graph, function, u)
     graph.write(rows, places.diagonal(), _epigraph(graph, function))
 
 
-def _nuclear_graph(graph: Graph, function: Nuclear, u: Combination) -> None:
+def _nuclear_graph(graph: Graph, function: Nuclear, u: Formula) -> None:
     rows, places = _dilation(graph, function, u)
     for corner in (places[: function.rows, : function.rows], places[function.rows :, function.rows :]):
         near, far = np.triu_indices(len(corner))
