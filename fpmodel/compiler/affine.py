@@ -4,6 +4,7 @@ An expression is flat, in C order. Its columns lie in three ranges: the problem'
 outputs of large operators that keep their type, and the values of atoms that are not affine.
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -119,6 +120,13 @@ class Affine:
         rows, columns, values = self.triplets()
         used, places = np.unique(columns, return_inverse=True)
         return sp.csr_array((values, (rows, places)), (self.size, used.size)), used
+
+
+def all_finite(values: Steps) -> bool:
+    """A sum is the quickest test, but finite numbers can overflow it."""
+    if not isinstance(values, np.ndarray):
+        return math.isfinite(values)
+    return math.isfinite(values.sum()) or bool(np.isfinite(values).all())
 
 
 def piece_of(matrix: sp.csr_array, columns: Array) -> Piece:

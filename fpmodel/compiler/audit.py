@@ -14,7 +14,8 @@ from .model import Model
 from .publish import objective_value, set_values
 
 # Evaluating these calls one of cvxpy's solvers, or gives infinity for the slightest violation.
-UNEVALUABLE = ("SuppFuncAtom", "PartialProblem", "indicator")
+# A perspective raises an error where its scale is zero.
+UNEVALUABLE = ("SuppFuncAtom", "PartialProblem", "indicator", "perspective")
 
 
 class Audit:
@@ -27,7 +28,7 @@ class Audit:
         self.needed = self.evaluable and (bool(model.graphed) or lifted_domains)
 
     def values(self, x: Array) -> dict[int, Array]:
-        """The variables' values, moved by the least that puts them in their attributes' sets and the domain."""
+        """The variables' values, moved by the least that puts them in their sets and the domain."""
         values = self.model.unpack(x)
         for variable in self.problem.variables():
             if variable.attributes["PSD"] or variable.attributes["NSD"]:
@@ -40,12 +41,20 @@ class Audit:
 
     def confirms(self, x: Array, claimed: float, tol: float) -> bool:
         """Whether the user's objective has the claimed value, and the user's constraints hold."""
-        if not self.needed:
+        if not self.needed or self._approximated:
             return True
         value, violation = self._evaluate(self.values(x))
         tol = max(tol, 1e-9)
         return (
             abs(value - self.model.sense * claimed) <= 10 * tol * (1 + abs(claimed)) and violation <= 10 * tol
+        )
+
+    @cached_property
+    def _approximated(self) -> bool:
+        """Whether cvxpy states an atom by a rounded exponent or a quadrature, which no accuracy can undo."""
+        return any(
+            getattr(atom, "approx_error", 0.0) > 1e-12 or getattr(atom, "quad_approx", None)
+            for atom in self.model.graphed
         )
 
     def _evaluate(self, values: dict[int, Array]) -> tuple[float, float]:
@@ -88,13 +97,14 @@ class Audit:
 
 
 def violation(constraints: list[Any]) -> float:
-    """The worst violation at the variables' present values, relative to 1 + the size of the constraint's sides."""
+    """The worst violation at the present values, relative to 1 + the size of the constraint's sides."""
     worst = 0.0
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         for constraint in constraints:
             if constraint.size:
-                sides = np.concatenate([np.abs(dense(arg.value)).ravel() for arg in constraint.args])
+                # On their own, eigenvalue atoms refuse a matrix that is not yet quite symmetric.
+                sides = np.concatenate([np.abs(dense((-arg).value)).ravel() for arg in constraint.args])
                 amount = np.max(dense(constraint.violation())) / (
                     1 + sides[np.isfinite(sides)].max(initial=0)
                 )

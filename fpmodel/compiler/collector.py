@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import ModelError
 from ..functions.base import Function
-from .affine import Affine, total
+from .affine import Affine, all_finite, total
 from .affine_atoms import axes_of, positions
 from .assemble import pulled_back
 from .naming import short_name
@@ -57,7 +57,7 @@ class Collector:
 
     def add(self, function: Function, argument: Affine, source: Any, sizes: Array | None = None) -> slice:
         """State function(argument); returns its rows."""
-        if argument.offset is not None and not math.isfinite(argument.offset.sum()):
+        if argument.offset is not None and not all_finite(argument.offset):
             raise ModelError(
                 f"Infinite data in {short_name(source)}; only an inequality's side may be infinite."
             )

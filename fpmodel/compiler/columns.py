@@ -21,7 +21,7 @@ class Slot(NamedTuple):
 
     name: str
     shape: tuple[int, ...]
-    index: Array
+    index: Array  # type: ignore[assignment]
 
     def read(self, x: Array) -> Array:
         return np.where(self.index >= 0, x[self.index], 0.0).reshape(self.shape)
@@ -142,7 +142,7 @@ def _written_out(matrix: Array, argument: Affine, before: int, after: int) -> Af
 
 def _mostly_zero(matrix: Array) -> bool:
     sample = matrix[:: max(1, len(matrix) // 16)]
-    return np.count_nonzero(sample) < 0.1 * sample.size and np.count_nonzero(matrix) < 0.1 * matrix.size
+    return all(np.count_nonzero(part) < 0.1 * part.size for part in (sample, matrix))
 
 
 def _triangle_places(shape: tuple[int, ...]) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array, as_slice, joined
+from ..errors import ModelError
 from ..form import Form, Term
 from ..functions.base import Function, concatenate
 from ..functions.piecewise import Square, TwoSlope
@@ -16,10 +17,11 @@ from ..functions.symmetric import NegLogDet, PSDCone
 from ..linear.base import LinearMap
 from ..linear.composite import Block, densified, placed
 from ..linear.maps import Dense, Gather, Sparse, gather
-from .affine import piled
+from .affine import Affine, all_finite, piled
 from .assemble import assemble, typed
 from .bounds import Bounds, fold_bounds
 from .collector import Collector, Quadratic, Stated
+from .naming import short_name
 from .stencils import structured
 
 # A few terms this large stay apart, since each may have a structure of its own.
@@ -105,6 +107,9 @@ def like_terms(terms: list[Stated]) -> list[list[Stated]]:
 def joined_term(group: list[Stated], stated: Collector, width: int) -> tuple[Term, Array]:
     function: Function = concatenate([term.function for term in group])
     argument = piled([term.argument for term in group])
+    if not _has_finite_coefficients(argument):
+        source = next(term.source for term in group if not _has_finite_coefficients(term.argument))
+        raise ModelError(f"A coefficient is infinite, or overflows, in {short_name(source)}.")
     lengths = np.array([term.function.size for term in group])
     tops = lengths.cumsum() - lengths
     origin = np.arange(function.size) + np.repeat([term.first_row for term in group] - tops, lengths)
@@ -122,6 +127,10 @@ def joined_term(group: list[Stated], stated: Collector, width: int) -> tuple[Ter
             None if sizes is None else sizes[order],
         )
     return Term(function, assemble(argument, stated.reader.columns, width), argument.offsets(), sizes), origin
+
+
+def _has_finite_coefficients(argument: Affine) -> bool:
+    return all(all_finite(piece.values) for piece in argument.pieces)
 
 
 def fold_squares(form: Form, weight: Array, selection: Gather, offset: Array) -> None:

@@ -45,6 +45,9 @@ class Model:
         }
         self.graphed = stated.reader.graphed  # atoms that went through their graph form
         self._stated_rows = stated.rows
+        # cvxpy does not list those inside a perspective, a support function or a power cone's exponents.
+        met = [] if self._complex else stated.reader.parameters.values()
+        self.parameters = list({p.id: p for p in [*problem.parameters(), *met]}.values())
 
     def pack(self, values: dict[int, Any], x: Array | None = None) -> Array:
         """The Form's x from values by variable id. Entries that are not given come from `x`, or are zero."""

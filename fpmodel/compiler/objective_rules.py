@@ -129,8 +129,9 @@ def _squares(into: Collector, expression: Any, weights: Array, source: Any) -> b
 
 def _quad_over_lin(into: Collector, atom: Any, weights: Array) -> bool:
     divisor = into.reader.constant(atom.args[1])
-    if divisor is None or divisor.item() <= 0:
+    if divisor is None or divisor.item() < 0:
         return False
+    require_finite(1 / divisor, atom)
     return _squares(into, atom.args[0], _entry_weights(atom, weights) / divisor.item(), atom)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.atom import Atom
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
@@ -15,7 +16,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 from ..arrays import Array
 from ..errors import ModelError
 from .affine import ATOM_COLUMNS, Affine
-from .affine_atoms import affine_rule, as_affine, dense
+from .affine_atoms import affine_rule, as_affine, dense, require_finite
 from .columns import Columns
 from .naming import short_name
 
@@ -32,8 +33,10 @@ class Reader:
         self.columns = Columns(cache)
         self.variables: list[Any] = []
         self.graphed: list[Any] = []
+        self.parameters: dict[int, Any] = {}
         self._require, self._cache = require, cache
         self._values: dict[int, Any] = {}
+        self._met_infinity = False  # until then, large matrices need no second look
         self._by_variable_id: dict[int, Affine] = {}
         self._alive: list[Any] = []  # nodes are known by id, which a collected one would free
 
@@ -84,6 +87,9 @@ class Reader:
             if not node.size or not any(isinstance(arg, Affine) for arg in args):
                 value = _evaluated(node, args)
             else:
+                if self._met_infinity and type(node) is MulExpression:
+                    matrix = args[isinstance(args[0], Affine)]
+                    require_finite(sp.coo_array(matrix).data if sp.issparse(matrix) else matrix, node)
                 value = rule(self.columns, node, args) if rule else self._graph(node, args)
             is_deferred = isinstance(value, Affine) and value.reach == ATOM_COLUMNS
             (deferred if is_deferred else values)[id(node)] = value
@@ -92,10 +98,13 @@ class Reader:
     def _leaf(self, leaf: Any, root: Any) -> Any:
         if isinstance(leaf, cp.Variable):
             return self._variable(leaf)
+        if isinstance(leaf, cp.Parameter):
+            self.parameters[leaf.id] = leaf
         if id(leaf) in self._cache:
             return self._cache[id(leaf)][1]
-        value = _numbers(leaf, root)
-        if type(leaf) is cp.Constant and leaf.size > 1000:
+        value, finite = _numbers(leaf, root)
+        self._met_infinity |= not finite
+        if type(leaf) is cp.Constant and leaf.size > 1000 and finite:
             if isinstance(value, np.ndarray):
                 value = value.view()
                 value.flags.writeable = False  # marks data that stays the same between solves
@@ -128,6 +137,8 @@ class Reader:
     def _graph(self, atom: Any, args: list[Any]) -> Any:
         if type(atom) not in CANON_METHODS:
             raise ModelError(f"{short_name(atom)} has no convex graph form in cvxpy.")
+        if type(atom) is cp.perspective:
+            self.vet(atom.f)
         stand_ins = []
         for arg, value in zip(atom.args, args, strict=True):
             if isinstance(value, Affine):
@@ -137,7 +148,13 @@ class Reader:
                 stand_ins.append(cp.Constant(value))
         self._alive += stand_ins
         self.graphed.append(atom)
+        if type(atom) is cp.sum_largest and atom.k * atom.size >= atom.args[0].size:
+            # All entries count, where cvxpy's graph form would be unbounded below.
+            return self.read(cp.sum(stand_ins[0], axis=atom.axis, keepdims=atom.keepdims))
         expression, constraints = CANON_METHODS[type(atom)](atom, stand_ins)
+        if type(atom) is cp.tr_inv and not atom.args[0].is_symmetric():
+            # The atom is infinite elsewhere, which its graph form leaves out.
+            constraints = [*constraints, cp.upper_tri(stand_ins[0] - stand_ins[0].T) == 0]
         for constraint in constraints:
             self._require(constraint, atom)
         value = self.read(cp.Expression.cast_to_const(expression))
@@ -163,8 +180,8 @@ def _evaluated(node: Any, args: list[Any]) -> Any:
     return value
 
 
-def _numbers(leaf: Any, root: Any) -> Any:
-    """A constant's or parameter's value in double precision, vetted."""
+def _numbers(leaf: Any, root: Any) -> tuple[Any, bool]:
+    """A constant's or parameter's value in double precision, vetted, and whether it is surely finite."""
     value = leaf.value_sparse if getattr(leaf, "sparse_idx", None) is not None else leaf.value
     if value is None:
         raise ModelError(f"The parameter {leaf.name()} has no value; set its .value before solving.")
@@ -178,10 +195,10 @@ def _numbers(leaf: Any, root: Any) -> Any:
         value = entries = np.array(value, dtype=float, copy=None if type(leaf) is cp.Constant else True)
     large_matrix = entries.ndim == 2 and entries.size > 100_000
     if np.isfinite((entries @ np.ones(entries.shape[1]) if large_matrix else entries).sum()):
-        return value
+        return value, True
     if np.isnan(entries).any():
         where = (
             "" if sp.issparse(value) or not value.ndim else f" at {np.argwhere(np.isnan(value))[0].tolist()}"
         )
         raise ModelError(f"The data {short_name(leaf)} holds NaN{where}, in {short_name(root)}.")
-    return value
+    return value, False

@@ -5,9 +5,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, joined
 from ..errors import ModelError
-from .affine import ATOM_COLUMNS
+from .affine import ATOM_COLUMNS, all_finite
 from .affine_atoms import as_affine
 from .assemble import pulled_back
 from .collector import Collector, DualRule
@@ -25,12 +25,13 @@ def recognise(problem: Any, cache: dict[Any, Any]) -> tuple[Collector, dict[int,
     into.costs.append((problem.objective.expr, np.array([sense])))
     while into.costs:
         _state_cost(into, *into.costs.popleft())
-    if not np.isfinite(into.constant):
+    if not (np.isfinite(into.constant) and all_finite(joined([values for _, values in into.linear]))):
         raise ModelError(f"Infinite data in the objective, {short_name(problem.objective.expr)}.")
 
     duals = {}
-    for constraint in problem.constraints:
-        if constraint.id not in duals and (rule := state_constraint(into, constraint, constraint)):
+    # A constraint may be listed twice, while a copy with other sides keeps the same id.
+    for constraint in {id(constraint): constraint for constraint in problem.constraints}.values():
+        if rule := state_constraint(into, constraint, constraint):
             duals[constraint.id] = rule
     # Graph forms bring constraints and variables of their own, which can bring more.
     done, variables = 0, into.reader.variables

@@ -18,8 +18,26 @@ def require_convex(problem: Any) -> None:
     items = [problem.objective, *problem.constraints]
     _settle_quadratics(items)
     for item in items:
-        if not item.is_dcp():
+        if not _is_dcp(item):
             raise ModelError(_explanation(item))
+
+
+def _is_dcp(item: Any) -> bool:
+    """cvxpy recurses, but remembers its answers, so a deep expression is asked about from the leaves up."""
+    try:
+        return item.is_dcp()
+    except RecursionError:
+        pass
+    stack, seen = [(arg, False) for arg in item.args], set()
+    while stack:
+        node, ready = stack.pop()
+        if ready and isinstance(node, cp.Expression):
+            for question in ("is_nonneg", "is_nonpos", "is_convex", "is_concave", "is_affine", "is_dcp"):
+                getattr(node, question)()
+        elif id(node) not in seen:
+            seen.add(id(node))
+            stack += [(node, True), *((arg, False) for arg in node.args)]
+    return item.is_dcp()
 
 
 def explain_nonconvexity(item: Any) -> str | None:
@@ -80,6 +98,10 @@ def _explanation(item: Any) -> str:
         node = item
         while broken := next((arg for arg in node.args if not arg.is_dcp()), None):
             node = broken
+        for data in node.constants():
+            value = data.value.tocoo().data if sp.issparse(data.value) else data.value
+            if np.isnan(value).any():  # which has no sign
+                return f"The data {short_name(data)} holds NaN, in {short_name(node)}."
         if isinstance(node, cp.Expression):
             whole = item.expr if isinstance(item, cp.Minimize | cp.Maximize) else item
             place = "" if node is whole else f", in {short_name(whole)}"
@@ -124,7 +146,10 @@ def _rewriting(node: Any) -> str:
             return "Write x*log(x) as -entr(x), and x*log(x/y) as rel_entr(x, y)."
         if _holds(node, cp.exp):
             return "Write x*exp(x) as xexp(x)."
-        return "Variables cannot be multiplied. Write x*x as square(x), x@x as sum_squares(x), x@P@x as quad_form(x, P)."
+        return (
+            "Variables cannot be multiplied. "
+            "Write x*x as square(x), x@x as sum_squares(x), x@P@x as quad_form(x, P)."
+        )
     if isinstance(node, MulExpression):
         return "The constant factor must have one known sign; declare a parameter with nonneg=True."
     if (
@@ -137,6 +162,10 @@ def _rewriting(node: Any) -> str:
         return "Write log(sum(exp(x))) as log_sum_exp(x), and log(1 + exp(x)) as logistic(x)."
     if type(node).__name__ == "AddExpression":
         return "It adds a convex term to a concave one."
+    if isinstance(node, cp.xexp):
+        return (
+            "xexp needs an argument that is known to be nonnegative; declare its variable with nonneg=True."
+        )
     if not (node.is_atom_convex() or node.is_atom_concave()):
         return "That function is neither convex nor concave."
     inner = ", ".join(_curvature(arg) for arg in args if not arg.is_affine())
