@@ -1,0 +1,203 @@
+"""Emitted programs give the plan's answer without fpmodel, cvxpy or numba."""
+
+import subprocess
+import sys
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+from emit_tools import Elsewhere, assert_solves, run_script, strict_json
+from fpmodel_backends.emit import bundle as bundling
+
+import fpmodel as fp
+from fpmodel.compiler.catalogue import MAPPINGS, RECIPES
+from fpmodel.matrix_free import convolve2d, matrix_free
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
+RANDOM = np.random.default_rng(0)
+A, B, M = RANDOM.standard_normal((8, 5)), RANDOM.standard_normal(8), RANDOM.standard_normal((3, 3))
+
+
+@pytest.fixture(scope="module")
+def elsewhere():
+    with Elsewhere() as interpreter:
+        yield interpreter
+
+
+def lasso():
+    x = cp.Variable(5, name="x")
+    return cp.Problem(cp.Minimize(cp.sum_squares(A @ x - B) + cp.norm1(x)))
+
+
+def attributes():
+    pattern = ([0, 2], [1, 2])
+    kinds = ["symmetric", "PSD", "NSD", "diag", "nonneg", "complex", "imag", "hermitian"]
+    variables = [cp.Variable((3, 3), name=kind, **{kind: True}) for kind in kinds]
+    variables += [cp.Variable((3, 3), name="sparse", sparsity=pattern)]
+    targets = (M + 1j * M @ M if v.is_complex() else M for v in variables)
+    return cp.Problem(
+        cp.Minimize(sum(cp.sum_squares(v - t) for v, t in zip(variables, targets, strict=True)))
+    )
+
+
+def image(side=34):
+    X, noisy = cp.Variable((side, side), name="X"), np.random.default_rng(0).random((side, side))
+    return cp.Problem(cp.Minimize(cp.sum_squares(X - noisy) + 0.1 * cp.tv(X)))
+
+
+def blurred():
+    X, kernel = cp.Variable((3, 4, 2), name="X"), np.random.default_rng(0).random(120)
+    y, Y = cp.Variable(200, name="y"), cp.Variable((4, 4), name="Y")
+    cost = cp.sum_squares(cp.convolve(kernel, y) - 1) + cp.sum_squares(y) + cp.sum(cp.abs(X - 1))
+    return cp.Problem(cp.Minimize(cost + cp.sum_squares(convolve2d(M, Y) - 1)))
+
+
+def on_x(make):
+    def problem():
+        objective, *constraints = make(cp.Variable(5, name="x"))
+        return cp.Problem(objective, constraints)
+
+    return problem
+
+
+MODELS = {
+    "attributes": attributes,
+    "image": image,
+    "convolutions": blurred,
+    "maximum entropy": on_x(lambda x: [cp.Maximize(cp.sum(cp.entr(x))), cp.sum(x) == 1, x[0] >= 2 * x[1]]),
+    "graph form": on_x(lambda x: [cp.Maximize(cp.geo_mean(x)), np.abs(A) @ x <= 1, cp.norm(x, 3) <= 0.3]),
+    "chain": on_x(lambda x: [cp.Minimize(cp.sum_squares(x - B[:5]) + 0.3 * cp.tv(x))]),
+    "infeasible": on_x(lambda x: [cp.Maximize(x[0]), cp.sum(x) >= 6, cp.norm(x) <= 1]),
+    "unbounded": on_x(lambda x: [cp.Maximize(x[0]), cp.sum(x) <= 1, x[2:] >= 0]),
+    "black box": on_x(
+        lambda x: [cp.Minimize(cp.norm1(matrix_free(scipy.sparse.linalg.aslinearoperator(A)) @ x - B))]
+    ),
+    "no variables": lambda: cp.Problem(cp.Minimize(3.0)),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_same_answer(name, elsewhere, tmp_path):
+    problem = MODELS[name]()
+    fp.compile(problem).emit(tmp_path / "program.py")
+    assert problem.status is None and all(variable._value is None for variable in problem.variables())
+    answer = elsewhere.solve(tmp_path / "program.py")
+    assert_solves(problem, answer) if problem.variables() else np.testing.assert_equal(answer["value"], 3.0)
+
+
+def fitted(choice):
+    x = cp.Variable(12, name="x")
+    cost = cp.sum_squares((np.eye(12) + np.tri(12) / 6) @ x - np.sin(np.arange(12)))
+    if choice in ("identity", "forward-backward"):
+        return cp.Problem(cp.Minimize(cost + cp.norm1(x)))
+    if choice == "consensus":
+        return cp.Problem(cp.Minimize(cost + cp.norm1(x) + cp.norm(x - 1)))
+    return cp.Problem(cp.Minimize(cost), [cp.diff(x, 2) >= 0] if choice == "fft" else [cp.sum(x) == 1])
+
+
+CHOICES = [
+    *({"algorithm": name} for name in RECIPES),
+    *({"mapping": name} for name in MAPPINGS),
+    {"algorithm": "fm-hsdm", "alpha": 0.6, "accelerate": False},
+]
+
+
+@pytest.mark.parametrize("choice", CHOICES, ids=lambda choice: "-".join(map(str, choice.values())))
+def test_forced_choices_take_the_same_steps(choice, elsewhere, tmp_path):
+    plan = fp.compile(fitted(next(iter(choice.values()))), backend="numpy", **choice)
+    plan.emit(tmp_path / "program.py")
+    answer, result = elsewhere.solve(tmp_path / "program.py"), plan.solve()
+    assert (answer["status"], answer["iterations"]) == ("optimal", result.iterations)
+    assert np.allclose(answer["variables"]["x"], result.variables["x"], rtol=0, atol=1e-9)
+
+
+def test_a_fused_plan_is_emitted_on_numpy(elsewhere, tmp_path):
+    problem = image()
+    fp.compile(problem, algorithm="primal-dual", backend="numba").emit(tmp_path / "program.py")
+    assert_solves(problem, elsewhere.solve(tmp_path / "program.py"))
+
+
+def test_a_simple_program_is_short_and_clean(tmp_path):
+    plan = fp.compile(lasso(), algorithm="forward-backward")
+    plan.emit(path := tmp_path / "program.py")
+    text = path.read_text(encoding="utf-8")
+    assert text.count("\n") < 1700
+    assert str(plan).splitlines()[0] in text[:500] and "# norm1(x)" in text
+    assert "qdldl" not in text and "class KKT" not in text and "def jacobian" not in text
+    assert (
+        subprocess.run([sys.executable, "-m", "ruff", "check", "--isolated", "--select=F", path]).returncode
+        == 0
+    )
+
+
+def test_run_from_elsewhere_it_prints_json(tmp_path):
+    (tmp_path / "first").mkdir()
+    z = cp.Variable(2, name="z", complex=True)
+    fp.compile(cp.Problem(cp.Minimize(cp.sum_squares(z - [1j, 2]) + 1))).emit(tmp_path / "first/program.py")
+    (tmp_path / "first").rename(tmp_path / "moved")
+    run = run_script("moved/program.py", cwd=tmp_path)
+    answer = strict_json(run.stdout)
+    assert (run.returncode, run.stderr, answer["status"]) == (0, "", "optimal")
+    found = answer["variables"]["z"]
+    assert np.allclose([answer["value"], *found["real"], *found["imag"]], [1, 0, 2, 1, 0], atol=1e-5)
+
+
+def test_run_without_a_solution_it_fails(tmp_path):
+    fp.compile(MODELS["infeasible"]()).emit(tmp_path / "program.py")
+    run = run_script(tmp_path / "program.py")
+    answer = strict_json(run.stdout)
+    assert (run.returncode, answer["status"], answer["value"]) == (1, "infeasible", None)
+
+
+def test_data_that_does_not_belong_is_refused(elsewhere, tmp_path):
+    fp.compile(lasso()).emit(path := tmp_path / "program.py")
+    data = tmp_path / "program.data.npz"
+    arrays = dict(np.load(data, allow_pickle=False))
+    for change, message in [({"format": 99}, "format 99"), ({"fingerprint": "0"}, "another program")]:
+        np.savez(data, **arrays | change)
+        with pytest.raises(ValueError, match=message):
+            elsewhere.solve(path)
+    for spoil in (lambda: data.write_bytes(data.read_bytes()[:300]), data.unlink):
+        spoil()
+        with pytest.raises(ValueError, match="Cannot read this program's data"):
+            elsewhere.solve(path)
+
+
+def test_unwritable_paths(tmp_path):
+    plan = fp.compile(lasso())
+    (tmp_path / "blocked.data.npz").mkdir()
+    for path in (tmp_path / "missing" / "program.py", tmp_path, tmp_path / "blocked.py", ""):
+        with pytest.raises(fp.ModelError, match="Cannot write"):
+            plan.emit(path)
+    assert [path.name for path in tmp_path.iterdir()] == ["blocked.data.npz"]
+
+
+def test_a_large_black_box_is_refused(tmp_path):
+    operator = scipy.sparse.linalg.aslinearoperator(scipy.sparse.eye_array(600))
+    plan = fp.compile(cp.Problem(cp.Minimize(cp.sum_squares(matrix_free(operator) @ cp.Variable(600) - 1))))
+    with pytest.raises(fp.ModelError, match=r"matrix-free operator .* too large"):
+        plan.emit(tmp_path / "program.py")
+
+
+def test_the_bundler_renames_clashes_and_drops_the_unused(tmp_path, monkeypatch):
+    package = tmp_path / "clashing"
+    package.mkdir()
+    (package / "__init__.py").write_text("")
+    (package / "one.py").write_text(
+        "LIMIT = 1\n\ndef helper():\n    return LIMIT\n\n"
+        "class Kind:\n    # why\n    def used(self):\n        return helper()\n\n"
+        "    def idle(self):\n        return 0\n"
+    )
+    (package / "two.py").write_text(
+        "from .one import Kind as Other\nLIMIT = 10\n\ndef helper(LIMIT):\n    return LIMIT\n\n"
+        "def total():\n    return Other().used() + LIMIT + helper(LIMIT=100)\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(bundling, "OWN_PACKAGES", ("clashing",))
+    _, front, library = bundling.bundle(
+        "def helper():\n    return total()", [__import__("clashing.two").two.total]
+    )
+    exec(f"{front}\n{library}", names := {})
+    assert names["helper"]() == 111
+    assert "# why" in library and "idle" not in library
