@@ -64,7 +64,7 @@ class OperatorAveraged:
 
     @cached_property
     def lipschitzes(self) -> list[float]:
-        return [self.f.lipschitz(metric) for metric in self.metrics]
+        return [self.f.lipschitz(metric, 1e-4 if self.step_sizes else 0.03) for metric in self.metrics]
 
     def choose(self, k: int) -> None:
         """Set the metric and the step sizes for step k."""
@@ -116,14 +116,20 @@ class OperatorAveraged:
 
 
 class ProxGradientStep:
-    """R x = prox_g(x − steps · ∇φ(x)), for φ(x) = f(x) + ⟨pull, x⟩ + ½ stiffness·x², evaluated at one x."""
+    """R x = prox_g(x − steps · ∇φ(x)) at one x, for φ(x) = f(x) + ⟨pull, x⟩ + ½⟨x, stiffness(x)⟩."""
 
     def __init__(
-        self, f: Smooth, g: Separable, steps: Array, x: Array, pull: Any = 0.0, stiffness: Any = 0.0
+        self,
+        f: Smooth,
+        g: Separable,
+        steps: Array,
+        x: Array,
+        pull: Array | float = 0.0,
+        stiffness: Derivative = np.zeros_like,
     ) -> None:
         self.f, self.g, self.steps, self.x, self.pull, self.stiffness = f, g, steps, x, pull, stiffness
-        self.images = f.images(x)
-        self.gradient = f.pulled(self.images, f.slopes(self.images)) + pull + stiffness * x
+        self.images, self.spring = f.images(x), stiffness(x)
+        self.gradient = f.pulled(self.images, f.slopes(self.images)) + pull + self.spring
         self.half = x - steps * self.gradient
         self.image = g.prox(self.half)
 
@@ -138,14 +144,14 @@ class ProxGradientStep:
         form, x, image = self.f.split.form, self.x, self.image
         parts = [term.function.value(u) for term, u in zip(self.f.terms, self.images, strict=False)]
         parts += [float(x @ self.images[-1]) / 2] if self.f.quadratic else []
-        parts += [float(x @ (self.pull + self.stiffness * x / 2)), float(self.gradient @ (image - x))]
+        parts += [float(x @ (self.pull + self.spring / 2)), float(self.gradient @ (image - x))]
         parts += [float(image @ (form.linear + form.curvature * image / 2)), self.squared_residual / 2]
         parts += [term.function.value(term.map.apply(image) + term.offset) for term, _ in self.g.direct]
         return sum(parts), 1e-14 * sum(map(abs, parts))
 
     def derivative(self) -> Derivative:
         bend, prox = gradient_derivative(self.f, self.x), prox_derivative(self.g, self.half)
-        return lambda v: prox(v - self.steps * (bend(v) + self.stiffness * v))
+        return lambda v: prox(v - self.steps * (bend(v) + self.stiffness(v)))
 
     def newton_point(self, newton: NewtonAverage, room: float) -> Array:
         """A Newton step that lowers the envelope half as far as the plain step is sure to; or the plain step.

@@ -18,7 +18,7 @@ from ..arrays import Array, norm
 from ..linear.spectrum import largest_eigenvalue
 from ..mappings.base import AffineSet, Mapping
 from ..split import Split
-from .averaged import OperatorAveraged, term_at
+from .averaged import OperatorAveraged, ProxGradientStep, term_at
 from .balance import initial_balance
 from .base import Candidate, Start
 from .derivatives import Derivative, copies_derivative, gradient_derivative, prox_derivative
@@ -178,7 +178,7 @@ class AveragedPrimalDual(OperatorAveraged):
         squares = x @ (x / self.steps) + d @ (d / self.row_steps) + 2 * d @ self.set.map.apply(x)
         return math.sqrt(max(squares, 0.0))
 
-    def advanced(self, state: Array, newton: NewtonAverage, plain: bool) -> Array:
+    def advanced(self, state: Array, plain: bool) -> Array:
         """One iteration. It leaves its proxes' arguments in `last`."""
         self.last = step = self.apply(state)
         if plain:
@@ -186,28 +186,50 @@ class AveragedPrimalDual(OperatorAveraged):
         if self.average != "newton":
             x, d = (step.image - state)[: self.width], (step.image - state)[self.width :]
             return state + np.concatenate([self.averaged(x), self.dual_relaxation * d])
-        # The plain step never raises the residual, so either it tends to 0 or the plain steps take over.
-        target = 0.99 * self.residual(state, step.image)
+        if (found := self._joint_newton_point(step)) is not None:
+            return found
+        if not self.f or self.convolved.any() or self.newton_room(self.tau, self.sigma) <= 0:
+            return step.image
+        x, d, q = state[: self.width], state[self.width :], step.image[self.width :]
+        return np.concatenate([self.newton_point(self.primal_step(x, 2 * q - d)), q])
+
+    def _joint_newton_point(self, step: PrimalDualStep) -> Array | None:
+        """Newton's step in x and d together, and a plain one after it, if they lower the residual."""
         scales = np.sqrt(np.concatenate([self.tau * self.metric, self.row_steps]))
+        target = 0.99 * self.residual(step.state, step.image)
 
         def passes(trial: Array) -> bool:
             image = self.apply(trial).image
             return self.residual(image, self.apply(image).image) <= target
 
-        found = newton.step(state, step.image, lambda: self.derivative(step), scales, passes)
-        return step.image if found is None else self.apply(found).image
+        found = self.joint_newton.step(step.state, step.image, lambda: self.derivative(step), scales, passes)
+        return None if found is None else self.apply(found).image
+
+    def _stiffness(self, x: Array) -> Array:
+        return self.set.map.adjoint(self.row_steps * self.set.map.apply(x))
+
+    def primal_step(self, x: Array, y: Array) -> ProxGradientStep:
+        """The step from x to p, seen as a prox-gradient step on the augmented Lagrangian."""
+        pull = self.set.map.adjoint(y) - self._stiffness(x)
+        return ProxGradientStep(self.f, self.g, self.steps, x, pull, self._stiffness)
+
+    def newton_room(self, tau: float, sigma: float) -> float:
+        return 1 - tau * (self.lipschitz + sigma * self.norm**2)
+
+    def newton_point(self, step: ProxGradientStep) -> Array:
+        """The paper's Newton Λ, which acts on x alone."""
+        return step.newton_point(self.newton, self.newton_room(self.tau, self.sigma))
 
     @property
     def needs_watching(self) -> bool:
         """R is averaged in a norm that mixes x and d, and only a multiple of I must commute with that."""
-        if self.average == "newton":
-            return False
-        return (self.average == "hessian" and bool(self.f)) or self.relaxation != self.dual_relaxation
+        return (self.average != "scalar" and bool(self.f)) or self.relaxation != self.dual_relaxation
 
     def states(self, start: Start) -> Iterator[Array]:
         d = np.zeros(self.set.height) if start.y is None else self.copies.picked(start.y)
         state = earlier = np.concatenate([start.x * ~self.convolved, d])
-        newton, plain, k, milestone, bound = NewtonAverage(), False, 0, 8, math.inf
+        self.newton, self.joint_newton = NewtonAverage(), NewtonAverage()
+        plain, k, milestone, bound, allowance = False, 0, 8, math.inf, 0.0
         while True:
             if k < self.changes:
                 self.choose(k)
@@ -215,13 +237,15 @@ class AveragedPrimalDual(OperatorAveraged):
                 # An epoch that gains too little is followed by a plain one, and undone if it lost ground.
                 watched = self.needs_watching and k >= max(self.changes, FIRST_WATCHED)
                 residual = self.residual(state, self.apply(state).image) if watched else 0.0
-                state = state if plain or residual <= bound else earlier
-                plain = not plain and not residual <= 0.9 * bound
+                # Newton steps raise the residual for a while, so there is an allowance that tends to 0.
+                allowance = allowance / 2 or 30 * residual
+                plain = not plain and not residual <= max(0.9 * bound, allowance)
+                state = earlier if plain and not residual <= bound else state
                 if not (self.step_sizes or self.dual_steps) and k <= LAST_REBALANCING:
                     self._rebalance(state - earlier, k)
                 bound = self.residual(state, self.apply(state).image) if watched else math.inf
                 earlier, milestone = state, 2 * k
-            state = self.advanced(state, newton, plain)
+            state = self.advanced(state, plain)
             k += 1
             yield state
 
@@ -229,8 +253,9 @@ class AveragedPrimalDual(OperatorAveraged):
         """Halfway, on a log scale, to the ratio of the distances that d and x have moved."""
         primal = norm(move[: self.width] / np.sqrt(self.metric))
         dual = norm(move[self.width :] / np.sqrt(self.row_metric))
-        if primal > 0 and dual > 0:
-            self.balance *= min(max(math.sqrt(dual / primal / self.balance), 0.1), 10.0)
+        if primal > 0 or dual > 0:
+            ratio = dual / primal if primal else math.inf
+            self.balance *= min(max(math.sqrt(ratio / self.balance), 0.1), 10.0)
             self.choose(k)
 
     def candidate(self, steps: int) -> Candidate:

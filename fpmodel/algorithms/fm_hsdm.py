@@ -52,7 +52,8 @@ class FejerMonotone(Restarted):
 
     @cached_property
     def lipschitz(self) -> float:
-        return self.f.lipschitz(self.set.x_steps)
+        # A given step may be close to the bound, and must not be refused for a loose estimate.
+        return self.f.lipschitz(self.set.x_steps, 1e-4 if self.fixed_step else 0.03)
 
     @property
     def step_limit(self) -> float:
@@ -124,12 +125,12 @@ class FejerMonotone(Restarted):
         w = change[self.size : self.dual_end]
         return norm(change[: self.size] / scales), math.sqrt(max(w @ self.mapping.solve(w), 0.0))
 
-    def distance(self, first: Array, second: Array) -> float:
-        primal, dual = self._moves(first, second)
-        return math.hypot(primal, dual * self.step_size)
+    def weighted(self, move: Array) -> Array:
+        scales, pull = np.sqrt(self.steps), self.set.adjoint(move[self.size : self.dual_end])
+        return np.concatenate([move[: self.size] / scales, scales * pull])
 
     def rebalanced(self, image: Array) -> Array:
-        self.set_balance(self.moved_balance(*self._moves(image, self.restart)))
+        self.adopt(max(self.moved_balance(*self._moves(image, self.restart)), 1 / self.longest_step()))
         self.anchor_y = self.anchor_y + self.mapping.solve(image[self.size : self.dual_end])
         image[self.size : self.dual_end] = 0.0
         self.restart = image.copy()

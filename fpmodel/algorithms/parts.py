@@ -57,7 +57,7 @@ class Smooth:
             total = total + term.map.column_squares(bend)
         return total
 
-    def lipschitz(self, steps: Steps) -> float:
+    def lipschitz(self, steps: Steps, slack: float = 0.03) -> float:
         """The gradient's Lipschitz constant in the metric of these steps."""
         roots, bends = np.sqrt(steps), self._bends()
 
@@ -68,7 +68,7 @@ class Smooth:
                 [*slopes, self.quadratic.apply(x)] if self.quadratic else slopes, slopes
             )
 
-        return largest_eigenvalue(hessian_bound, self.size) if self else 0.0
+        return largest_eigenvalue(hessian_bound, self.size, slack) if self else 0.0
 
     def record(self, images: list[Array], u: Array, y: Array) -> None:
         """Write the smooth terms' arguments and gradients into a candidate's u and y."""

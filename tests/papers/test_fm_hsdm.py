@@ -169,3 +169,9 @@ def test_a_pinned_variable_serves_as_the_hyperplane_of_problem_66(options):
 def test_what_leaves_the_theorem_is_refused(rough, algorithm, options, message):
     with pytest.raises(fp.ModelError, match=message):
         compiled(True, rough, algorithm, **options)
+
+
+def test_the_papers_step_is_accepted_at_full_size():
+    p, x = np.append(np.random.default_rng(0).uniform(1, 10, 9999), 10), cp.Variable(10_000)
+    problem = cp.Problem(cp.Minimize(p @ x**2 / 2), [cp.norm(x) <= 2])
+    assert "λ = 0.099;" in str(fp.compile(problem, "fm-hsdm", smooth="all", step_size=0.099))

@@ -1,14 +1,18 @@
 """How the methods that run only when named appear in plans, messages and emitted programs."""
 
 import json
+import runpy
 import subprocess
 import sys
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import fpmodel as fp
+from fpmodel.compiler.paper_mappings import ALL_MAPPINGS, MAPPING_SETTINGS
+from fpmodel.compiler.paper_recipes import ALL_RECIPES
 
 NAMED = [
     "fm-hsdm-iii",
@@ -17,6 +21,7 @@ NAMED = [
     "averaged-admm",
     "polar-proximal",
 ]
+ROOT = Path(__file__).parents[2]
 RANDOM = np.random.default_rng(0)
 A, B = RANDOM.normal(size=(9, 5)), RANDOM.normal(size=9)
 
@@ -98,3 +103,20 @@ def test_emitted_programs_give_the_plans_answers(tmp_path):
     run = subprocess.run([sys.executable, "-c", RUN_ALL, json.dumps(calls)], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     assert json.loads(run.stdout) == [["optimal", pytest.approx(value, rel=2e-5)] for value in values]
+
+
+def test_the_manual_names_every_algorithm_mapping_and_option():
+    page = (ROOT / "docs" / "algorithms.md").read_text()
+    options = [name for recipe in ALL_RECIPES.values() for name in recipe.settings]
+    options += [name for names in MAPPING_SETTINGS.values() for name in names]
+    assert [name for name in [*ALL_RECIPES, *ALL_MAPPINGS, *options] if f"`{name}`" not in page] == []
+
+
+@pytest.mark.parametrize(("name", "lines"), [("slavakis_yamada", 18), ("simoes", 21), ("lindstrom", 15)])
+def test_the_experiments_run_in_quick_mode(name, lines, tmp_path, monkeypatch, capsys):
+    picture = tmp_path / "figure.png"
+    monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(picture)])
+    runpy.run_path(str(ROOT / "examples" / "papers" / f"{name}.py"), run_name="__main__")
+    printed = capsys.readouterr().out.splitlines()
+    assert len(printed) == lines and any("auto" in line for line in printed)
+    assert picture.read_bytes().startswith(b"\x89PNG")

@@ -234,6 +234,13 @@ def test_they_solve_the_models_that_they_fit(algorithm, average):
     assert solved >= 4
 
 
+def test_plain_steps_take_over_from_an_average_that_makes_no_progress():
+    x = cp.Variable(8)
+    plan = fp.compile(cp.Problem(cp.Minimize(lasso(x)), [L @ x <= R]), "averaged-primal-dual", epsilon=1e-9)
+    result = plan.solve(max_iter=20_000)
+    assert result.status == "optimal" and fp.check(plan.problem, result).ok
+
+
 def test_prox_derivatives_match_differences():
     random = np.random.default_rng(0)
     for cost, constraints in islice(zoo(), 3):
