@@ -4,7 +4,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from .compiler.paper_mappings import SADDLE_MAPPINGS
+from .compiler.names import is_form_algorithm, paper_mappings
 from .errors import ModelError
 from .form_plan import FormPlan
 from .linear.base import same
@@ -26,7 +26,7 @@ def compile(
     """
     require_problem(problem)
     constrained = mapping == "constrained-projections" and has_fixed_points(problem)
-    if constrained or mapping in tuple(SADDLE_MAPPINGS):
+    if constrained or (mapping is not None and mapping in tuple(paper_mappings().SADDLE_MAPPINGS)):
         from .least_squares_plan import LeastSquaresPlan
 
         return LeastSquaresPlan(
@@ -39,7 +39,7 @@ def _planned(
     problem: Any, algorithm: str | None, mapping: str | None, backend: str | None, options: dict[str, Any]
 ) -> Plan:
     # That planner knows every algorithm's name, so it also answers for unknown ones.
-    if has_fixed_points(problem) or algorithm not in (None, "auto", *FormPlan.algorithms):
+    if has_fixed_points(problem) or not is_form_algorithm(algorithm):
         from .fixedpoint.plan import fixed_point_plan
 
         return fixed_point_plan(problem, algorithm, mapping, backend, **options)

@@ -13,20 +13,18 @@ from cvxpy.settings import SOLUTION_PRESENT
 from .algorithms.base import Candidate, Start
 from .algorithms.driver import Driver, Limits, Outcome
 from .algorithms.stopping import Verdict
-from .arrays import Array, largest
+from .arrays import Array
 from .backend import DEFAULT, find_backend, prepared
 from .compiler.audit import Audit
-from .compiler.catalogue import RECIPES
 from .compiler.choose import Chooser
+from .compiler.conflicts import conflicting
 from .compiler.explain import explain
 from .compiler.feasibility import without_objective
 from .compiler.model import Model
-from .compiler.paper_mappings import MAPPING_SETTINGS, mapping_settings
-from .compiler.paper_recipes import ALL_RECIPES
+from .compiler.names import require_known
 from .compiler.publish import current_value, publish, publish_statistics
 from .compiler.scale import equilibrate
 from .compiler.validate import require_convex
-from .errors import ModelError, suggestion
 from .form import Form
 from .linear.base import same
 from .plan import Plan, Settings
@@ -34,19 +32,17 @@ from .result import Result, named_values
 from .threads import one_blas_pool
 
 ADVICE = {
-    "iterations": "The iteration limit came first. Raise max_iter or loosen tol; solving again continues from here.",
-    "time": "The time limit came first. Raise time_limit or loosen tol; solving again continues from here.",
+    "iterations": "The iteration limit came first. Raise max_iter or loosen tol; a new solve starts here.",
+    "time": "The time limit came first. Raise time_limit or loosen tol; a new solve starts here.",
     "interrupted": "Interrupted. This is the best iterate so far; solving again continues from it.",
     "callback": "The callback stopped the run. This is the best iterate so far.",
-    "stalled": "Progress stopped short of the tolerance. Loosen tol, or restate the model in units of similar size.",
+    "stalled": "Progress stopped short of tol. Loosen it, or restate the model in units of similar size.",
     "infeasible": "No point meets all the constraints. Their dual values are the certificate.",
     "unbounded": "The objective improves without end. Look for a missing constraint or a wrong sign.",
 }
 
 
 class FormPlan(Plan):
-    algorithms = tuple(ALL_RECIPES)
-
     def __init__(
         self,
         problem: Any,
@@ -59,7 +55,7 @@ class FormPlan(Plan):
         algorithm, mapping, backend = (
             None if name == "auto" else name for name in (algorithm, mapping, backend)
         )
-        _require_known(options, algorithm, mapping)
+        require_known(algorithm, mapping, options, Settings._fields)
         if backend is not None:
             find_backend(backend)
         require_convex(problem)
@@ -71,7 +67,6 @@ class FormPlan(Plan):
         self._setup_seconds = time.perf_counter() - began
 
     def _lower(self, earlier: Chooser | None) -> None:
-        parameters = self._parameter_values()
         model = Model(self.problem, self._cache)
         if earlier and _adopt_maps(model.form, earlier.form):
             chooser = self._chooser(model, earlier)
@@ -83,7 +78,8 @@ class FormPlan(Plan):
                 same_size = start.x.size == model.form.size
                 self._solved = (start if fits else start._replace(y=None), values) if same_size else None
         self.algorithm, self.mapping = chooser.first.name, chooser.first.mapping
-        self.model, self.chooser, self.form, self._parameters = model, chooser, model.form, parameters
+        self.model, self.chooser, self.form = model, chooser, model.form
+        self._parameters = self._parameter_values()
 
     def _chooser(self, model: Model, earlier: Chooser | None) -> Chooser:
         form = model.form
@@ -96,7 +92,7 @@ class FormPlan(Plan):
         return chooser
 
     def _parameter_values(self) -> list[Any]:
-        values = (current_value(parameter) for parameter in self.problem.parameters())
+        values = (current_value(parameter) for parameter in self.model.parameters)
         return [None if value is None else value.copy() for value in values]
 
     def refresh(self) -> None:
@@ -182,7 +178,7 @@ class FormPlan(Plan):
             value = None if audit.needed else model.sense * verdict.value
         elif outcome.certificate:
             duals = model.duals(*outcome.certificate)
-            conflicts = self._conflicts(*outcome.certificate)
+            conflicts = conflicting(model, self.chooser, outcome.certificate)
         publish(problem, outcome.status, values, duals, value)
         history = [progress._replace(value=model.sense * progress.value) for progress in outcome.history]
         advice = ADVICE.get(outcome.status) or ADVICE.get(outcome.reason, "")
@@ -197,19 +193,6 @@ class FormPlan(Plan):
         )
         return Result(*facts, history, variables, advice, conflicts, values)
 
-    def _conflicts(self, y: Array, bound_multipliers: Array) -> list[Any]:
-        """The constraints that the certificate leans on, judged in equilibrated units."""
-        columns, rows = self.chooser.scaling
-        floor = 1e-5 * max(largest(y / rows), largest(bound_multipliers * columns))
-        kept = (
-            y * (np.abs(y / rows) > floor),
-            bound_multipliers * (np.abs(bound_multipliers * columns) > floor),
-        )
-        duals = self.model.duals(*kept)
-        return [
-            constraint for constraint in self.problem.constraints if np.any(duals.get(constraint.id, 0.0))
-        ]
-
 
 def _adopt_maps(form: Form, earlier: Form) -> bool:
     """Whether the Forms have the same structure; if so, share the earlier maps with all they have cached."""
@@ -222,18 +205,3 @@ def _adopt_maps(form: Form, earlier: Form) -> bool:
     if "matrix" in vars(earlier):
         form.matrix = earlier.matrix
     return True
-
-
-def _require_known(options: dict[str, Any], algorithm: Any, mapping: Any) -> None:
-    chosen = [algorithm] if isinstance(algorithm, str) and algorithm in ALL_RECIPES else RECIPES
-    allowed = {name for one in chosen for name in ALL_RECIPES[one].settings} | {*mapping_settings(mapping)}
-    for name in options.keys() - allowed:
-        owners = [f"algorithm='{key}'" for key, recipe in ALL_RECIPES.items() if name in recipe.settings]
-        owners += [f"mapping='{key}'" for key, settings in MAPPING_SETTINGS.items() if name in settings]
-        if owners:
-            refusal = f"The algorithm '{algorithm or 'auto'}' takes no option '{name}'."
-            raise ModelError(f"{refusal} It goes with {' or '.join(owners)}.")
-        known = [*Settings._fields, "algorithm", "mapping", "backend", *sorted(allowed)]
-        raise ModelError(
-            f"Unknown option '{name}'.{suggestion(name, known)} The options are: {', '.join(known)}."
-        )

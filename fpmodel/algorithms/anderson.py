@@ -10,8 +10,8 @@ SETBACK = 2.0
 
 
 class Anderson:
-    def __init__(self, size: int) -> None:
-        self.residual_changes, self.image_changes = np.empty((2, MEMORY, size))
+    def __init__(self) -> None:
+        self.residual_changes = self.image_changes = np.zeros((0, 0))
         self.gram = np.zeros((MEMORY, MEMORY))
         self.forget()
 
@@ -32,6 +32,10 @@ class Anderson:
         last, self.last = self.last, (image, residual, norm(residual))
         if last is None:
             return image
+        if not self.image_changes.size:
+            self.residual_changes, self.image_changes = (
+                np.empty((MEMORY, v.size)) for v in (residual, image)
+            )
         slot, used = self.count % MEMORY, min(self.count + 1, MEMORY)
         self.count += 1
         np.subtract(image, last[0], out=self.image_changes[slot])

@@ -62,6 +62,8 @@ class Candidate:
     # L x + c and Lᵀy, where the algorithm has just computed them from this very x and y.
     image: Array | None = None
     pull: Array | None = None
+    # Whether x stays strictly inside its bounds, so that those near it must count as active.
+    interior: bool = False
 
 
 class Algorithm(Protocol):

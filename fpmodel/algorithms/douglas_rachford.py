@@ -4,7 +4,6 @@ Quadratics go into the linear solve, and so do the costs of variables that have 
 """
 
 import math
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +16,6 @@ from ..linear.explicit import explicit_square
 from ..linear.kkt import KKT
 from ..mappings.base import Mapping
 from ..split import Split
-from .anderson import Anderson
 from .balance import initial_balance
 from .base import Candidate, Start
 from .halpern import Restarted, check_cost
@@ -25,7 +23,6 @@ from .parts import Copies, Separable
 
 # Free variables and equalities get a proximal term this weak, centred on their latest values.
 LOOSE = 1e-7
-ANDERSON_STEPS = 1000
 
 
 class DouglasRachford(Restarted):
@@ -50,31 +47,6 @@ class DouglasRachford(Restarted):
     @cached_property
     def step_cost(self) -> float:  # type: ignore[override]
         return self.g.cost + self.copies.cost + self.mapping.cost + 5e-5 + 1e-8 * self.set.size
-
-    def iterate(self, start: Start, tol: float, limit: int) -> Iterator[Candidate]:
-        """Anderson steps are two or three times quicker on most models; Halpern's have the guarantee."""
-        state = self.begin(start)
-        steps, age, check = 0, 0, self.check_after(0, limit) if start.y is None else 1
-        anderson = Anderson(state.size)
-        while self.accelerate and steps < ANDERSON_STEPS:
-            image = self.look(state)
-            steps, age, move = steps + 1, age + 1, image - state
-            if steps >= check:
-                yield self.candidate(steps, state, image)
-                check = self.check_after(steps, limit)
-            if not math.isfinite(move.sum()):
-                return
-            if (plain := anderson.retreat(move * self.roots)) is not None:
-                state = plain
-                continue
-            if age >= max(6, 0.3 * steps):
-                before, restart, age = self.balance, self.rebalanced(image), 0
-                if self.balance != before:
-                    state, self.memory["balance"] = restart, self.balance
-                    anderson.forget()
-                    continue
-            state = anderson.extrapolated(state + 1.6 * move, move * self.roots)
-        yield from self.anchored(state, steps, check, limit)
 
     def set_balance(self, balance: float) -> None:
         self.balance, free, count = balance, self.split.free, self.copies.size
@@ -159,8 +131,8 @@ class DouglasRachford(Restarted):
         self.rows.record(own_u, own_y, u, y)
         return Candidate(steps, np.where(self.split.free, self.x, x), u, y)
 
-    def distance(self, first: Array, second: Array) -> float:
-        return norm((first - second) * self.roots)
+    def weighted(self, move: Array) -> Array:
+        return move * self.roots
 
     def rebalanced(self, image: Array) -> Array:
         width = self.width
@@ -177,8 +149,7 @@ class DouglasRachford(Restarted):
             primal, math.hypot(norm(held * force_move * x_scales), norm(y_move * u_scales))
         )
         self.restart = now
-        if not 0.5 < balance / self.balance < 2:
-            self.set_balance(balance)
+        self.adopt(balance)
         return self._state(*now)
 
     def describe(self) -> str:

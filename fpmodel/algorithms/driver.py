@@ -70,7 +70,7 @@ class Driver:
             confirm,
         )
         self.began, self.tol = time.perf_counter(), limits.tol
-        self.judge = Judge(form, scaling)
+        self.judge = Judge(form, scaling, limits.tol)
         self.outcome: Outcome | None = None
         self.history: list[Progress] = []
         self.iterations = 0

@@ -1,4 +1,4 @@
-"""Restarted, reflected Halpern iteration, which accelerates any averaged step."""
+"""Accelerates any averaged step: by Anderson steps at first, then by restarted, reflected Halpern ones."""
 
 import math
 from collections.abc import Iterator
@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, norm
+from .anderson import Anderson
 from .base import Candidate, Start
 
 LOOK_EVERY = 10
+ANDERSON_STEPS, LARGEST_ANDERSON_STATE = 1000, 1_000_000
 
 
 def next_check(steps: int, step_cost: float, check_cost: float) -> int:
@@ -31,6 +33,8 @@ class Restarted:
 
     relaxation = 2.0
     accelerate = True
+    suits_anderson = True
+    extrapolating = False
     step_cost: float
     check_cost: float
     memory: dict[str, Any]  # what a later solve of a model with the same maps may reuse
@@ -51,9 +55,20 @@ class Restarted:
         """From the step that `look` just took."""
         raise NotImplementedError
 
-    def distance(self, first: Array, second: Array) -> float:
-        """In a norm in which the step is averaged."""
+    def weighted(self, move: Array) -> Array:
+        """A change of state in a Euclidean metric close to the one in which the step is averaged."""
         raise NotImplementedError
+
+    def distance(self, first: Array, second: Array) -> float:
+        return norm(self.weighted(first - second))
+
+    def set_balance(self, balance: float) -> None:
+        raise NotImplementedError
+
+    def adopt(self, balance: float) -> None:
+        """Move the balance, unless so slight a change is not worth what it would discard."""
+        if not (self.extrapolating and 0.5 < balance / self.balance < 2):
+            self.set_balance(balance)
 
     def rebalanced(self, image: Array) -> Array:
         """The state to restart from, after moving the balance."""
@@ -84,8 +99,32 @@ class Restarted:
         return min(max(self.balance * min(max(factor, 0.03), 30.0), 1e-12), 1e12)
 
     def iterate(self, start: Start, tol: float, limit: int) -> Iterator[Candidate]:
+        """Anderson steps are two or three times quicker on most models; Halpern's have the guarantee."""
         state = self.begin(start)
-        return self.anchored(state, 0, self.check_after(0, limit) if start.y is None else 1, limit)
+        steps, age, check = 0, 0, self.check_after(0, limit) if start.y is None else 1
+        self.extrapolating = self.accelerate and self.suits_anderson and state.size <= LARGEST_ANDERSON_STATE
+        anderson = Anderson()
+        while self.extrapolating and steps < ANDERSON_STEPS:
+            image = self.look(state)
+            steps, age, move = steps + 1, age + 1, image - state
+            residual = self.weighted(move)
+            if steps >= check:
+                yield self.candidate(steps, state, image)
+                check = self.check_after(steps, limit)
+            if not math.isfinite(residual.sum()):
+                return
+            if (plain := anderson.retreat(residual)) is not None:
+                state = plain
+                continue
+            if age >= max(6, 0.3 * steps):
+                before, restart, age = self.balance, self.rebalanced(image), 0
+                if self.balance != before:
+                    state, self.memory["balance"] = restart, self.balance
+                    anderson.forget()
+                    continue
+            state = anderson.extrapolated(state + max(1.0, 0.8 * self.relaxation) * move, residual)
+        self.extrapolating = False
+        yield from self.anchored(state, steps, check, limit)
 
     def check_after(self, steps: int, limit: int) -> int:
         check = next_check(steps, self.step_cost, self.check_cost)

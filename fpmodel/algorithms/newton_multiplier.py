@@ -83,7 +83,7 @@ class NewtonMultiplier:
                     shown = steps
                     yield self._candidate(steps, inner.point(), centre, (False, False))
             reached, lagging = inner.point(), schedule.lagging
-            due = steps >= limit or steps - shown >= pause or schedule.residual < 1e3 * tol
+            due = steps >= limit or not shown or steps - shown >= pause or schedule.residual < 1e3 * tol
             schedule.advance(inner.steps)
             if due or any(lagging) or schedule.exhausted:
                 shown = steps

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, norm, uniform
+from ..linear.implicit import Stencil
 from ..mappings.diagonal import AveragedProjections
 from ..split import Split
 from .balance import initial_balance
@@ -25,6 +26,8 @@ class PrimalDual(Restarted):
         self.split, self.mapping, self.set, self.memory = split, mapping, mapping.set, memory
         self.accelerate, self.width = accelerate, split.form.size
         self.f, self.g, self.copies = Smooth(split), Separable(split), Copies(split, split.lifted)
+        # A stencil's step costs less than extrapolating it would.
+        self.suits_anderson = not any(isinstance(term.map, Stencil) for term in self.copies.terms)
         self.relaxation = 1.5 if self.f else 2.0
 
     @cached_property
@@ -83,12 +86,17 @@ class PrimalDual(Restarted):
         x, y = change[: self.width], change[self.width :]
         return _weighted_norm(x, 1 / self.x_metric), _weighted_norm(y, self.y_metric)
 
+    def weighted(self, move: Array) -> Array:
+        return np.concatenate(
+            [move[: self.width] / np.sqrt(self.tau), move[self.width :] / np.sqrt(self.sigma)]
+        )
+
     def distance(self, first: Array, second: Array) -> float:
         primal, dual = self._moves(first, second)
         return math.sqrt(primal**2 / self.primal_step + dual**2 / self.dual_step)
 
     def rebalanced(self, image: Array) -> Array:
-        self.set_balance(self.moved_balance(*self._moves(image, self.restart)))
+        self.adopt(self.moved_balance(*self._moves(image, self.restart)))
         self.restart = image.copy()
         return image
 

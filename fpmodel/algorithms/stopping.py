@@ -30,8 +30,8 @@ class Verdict(NamedTuple):
 
 
 class Judge:
-    def __init__(self, form: Form, scaling: Scaling) -> None:
-        self.form, self.scaling = form, scaling
+    def __init__(self, form: Form, scaling: Scaling, tol: float = 1e-6) -> None:
+        self.form, self.scaling, self.tol = form, scaling, tol
         self.scales = uniform(scaling.columns)
         self.row_norms = np.sqrt(joined([term.map.row_squares(np.ones(form.size)) for term in form.terms]))
         self.scaled_row_norms = np.sqrt(
@@ -90,7 +90,7 @@ class Judge:
         noise_floor = ROUNDING * 100 * self.scaled_cost
 
         best = None
-        for held, left, slackness in self._absorptions(x, force, candidate.slack > 0 or x.size < 10_000):
+        for held, left, slackness in self._absorptions(x, force, candidate.interior or x.size < 10_000):
             scaled = max(norm(self.scales * left) - noise_floor, 0.0) / (scaled_size + floor)
             dual = max(norm(left) / (1 + size), scaled, candidate.unseen)
             total = gap + slackness + max(abs(float(left @ x)), norm(left * x))
@@ -100,7 +100,22 @@ class Judge:
         assert best is not None
         if not math.isfinite(value + gap + size + norm(force) + candidate.unseen + float(u.sum())):
             return best._replace(residuals=Residuals(math.inf, math.inf, math.inf))
+        if best.error <= self.tol and not (candidate.slack or candidate.interior):
+            gap = best.residuals.gap + self._mismatch(u, y) / magnitude
+            return best._replace(residuals=best.residuals._replace(gap=gap))
         return best
+
+    def _mismatch(self, u: Array, y: Array) -> float:
+        """The Fenchel gap of the pairs themselves. Rounding can wipe out a y that a prox gives far from zero."""
+        total = 0.0
+        for term, rows in zip(self.form.terms, self.form.slices, strict=True):
+            function = term.function
+            if not function.indicator and not function.differentiable:
+                parts = function.value(u[rows]), function.conjugate(y[rows]), -float(u[rows] @ y[rows])
+                # A finite function's conjugate is infinite only where rounding has pushed y a little too far.
+                if math.isfinite(parts[1]) or not function.finite:
+                    total += max(sum(parts) - ROUNDING * abs(parts[2]), 0.0)
+        return total
 
     def _absorptions(self, x: Array, force: Array, interior: bool) -> Iterator[tuple[Array, Array, float]]:
         """Ways to take up the force: the bounds' share, what is left, and the gap that this opens."""

@@ -55,6 +55,15 @@ class Recipe:
     factorises: ClassVar[bool] = False
     settings: ClassVar[tuple[str, ...]] = ("accelerate",)
 
+    def for_model(self, form: Form, model: Any) -> "Recipe":
+        return self
+
+    def own_split(
+        self, form: Form, scaling: Scaling, settings: dict[str, Any], mapping: str | None
+    ) -> tuple[Split, AffineSet] | None:
+        """A split other than the one that `gradients` gives, if the algorithm needs one."""
+        return None
+
     def affine_set(self, split: Split, scaling: Scaling) -> AffineSet:
         columns = np.sqrt(Separable(split).fitted(scaling.columns**2)) if split.lifted else scaling.columns
         return AffineSet(split.terms(split.lifted), columns, Copies(split, split.lifted).picked(scaling.rows))
@@ -237,7 +246,10 @@ class NewtonMultiplierRecipe(InteriorPointRecipe):
         return None
 
     def steps(self, algorithm: Any, form: Form) -> float:
-        return 60
+        return NewtonMultiplier.typical_steps(form)
+
+    def least_seconds(self, form: Form) -> float:
+        return 16 * (4e-4 + 1e-9 * stored_entries(form)) + sizing_seconds(form)
 
 
 RECIPES: dict[str, Recipe] = {

@@ -8,14 +8,13 @@ from typing import Any
 
 from ..algorithms.base import Scaling
 from ..algorithms.driver import Stage
-from ..errors import ModelError, suggestion
+from ..errors import ModelError
 from ..form import Form
 from ..mappings.base import AffineSet, Mapping
 from ..split import Split, split_form
 from .catalogue import MAPPINGS, RECIPES, Recipe
 from .model import Model
-from .paper_mappings import ALL_MAPPINGS, SADDLE_MAPPINGS, NamedMapping, mapping_settings
-from .paper_recipes import ALL_RECIPES, PaperRecipe
+from .names import all_recipes, is_plain_choice, paper_mappings
 from .structure import can_be_written_out
 
 # The last stage stops here, unless the user sets a limit.
@@ -67,11 +66,7 @@ class Chooser:
         model: Model | None = None,
     ) -> None:
         """`prepare` lets a back end replace an algorithm, and names that back end."""
-        for kind, name, known in (("algorithm", algorithm, ALL_RECIPES), ("mapping", mapping, ALL_MAPPINGS)):
-            if name is not None and (not isinstance(name, str) or name not in known):
-                raise ModelError(
-                    f"Unknown {kind} {name!r}.{suggestion(name, known)} Choose from: {', '.join(known)}."
-                )
+        self.recipes = RECIPES if is_plain_choice(algorithm, mapping, settings) else all_recipes()
         self.form, self.scaling, self.settings, self.prepare = form, scaling, settings, prepare
         self.forced_algorithm, self.forced_mapping, self.model = algorithm, mapping, model
         self._options: dict[str, Option] = {}
@@ -92,7 +87,7 @@ class Chooser:
 
     def option(self, name: str) -> Option:
         if name not in self._options:
-            option = self._options[name] = self._fitted(ALL_RECIPES[name], self.forced_mapping)
+            option = self._options[name] = self._fitted(self.recipes[name], self.forced_mapping)
             if option.mapping is not None:
                 earlier = self._earlier.get(name)
                 if (
@@ -125,14 +120,14 @@ class Chooser:
 
     def _fitted(self, recipe: Recipe, forced: str | None) -> Option:
         split, affine_set = self._split(recipe, recipe.gradients)
-        if isinstance(recipe, PaperRecipe):
-            recipe = type(recipe)(self.form, self.model)
-            own = recipe.own_split(self.form, self.scaling, self._settings(recipe), forced)
-            split, affine_set = own or (split, affine_set)
+        recipe = recipe.for_model(self.form, self.model)
+        own = recipe.own_split(self.form, self.scaling, self._settings(recipe), forced)
+        split, affine_set = own or (split, affine_set)
         if objection := recipe.objection(split):
             return Option(recipe, split, objection=objection)
         if forced is not None:
-            named = NamedMapping(forced, self.settings if forced == self.forced_mapping else {}, self.model)
+            settings = self.settings if forced == self.forced_mapping else {}
+            named = paper_mappings().NamedMapping(forced, settings, self.model)
             objection = recipe.refuses(named.kind) or named.objection(affine_set)
             mapping = None if objection else named.built(affine_set, split)
             return Option(recipe, split, mapping, objection=objection)
@@ -170,19 +165,21 @@ class Chooser:
 
     def _allowed(self) -> list[str]:
         """The algorithms that take every setting given."""
-        given = set(self.settings) - set(mapping_settings(self.forced_mapping))
-        return [name for name in RECIPES if given <= set(ALL_RECIPES[name].settings)]
+        given = set(self.settings)
+        if self.forced_mapping:
+            given -= set(paper_mappings().mapping_settings(self.forced_mapping))
+        return [name for name in RECIPES if given <= set(self.recipes[name].settings)]
 
     def applicable(self) -> list[str]:
-        return [name for name, recipe in ALL_RECIPES.items() if not self._fitted(recipe, None).objection]
+        return [name for name, recipe in all_recipes().items() if not self._fitted(recipe, None).objection]
 
     def _refusal(self) -> str:
         name, mapping = self.forced_algorithm, self.forced_mapping
-        if name and (objection := self._fitted(ALL_RECIPES[name], None).objection):
+        if name and (objection := self._fitted(self.recipes[name], None).objection):
             others = ", ".join(self.applicable())
             return f"The algorithm '{name}' does not fit this model: {objection}. These do: {others}."
-        recipes = [ALL_RECIPES[other] for other in ([name] if name else self._allowed())]
-        plain = [m for m in ALL_MAPPINGS if m not in SADDLE_MAPPINGS]
+        recipes = [self.recipes[other] for other in ([name] if name else self._allowed())]
+        plain = [m for m in paper_mappings().ALL_MAPPINGS if m not in paper_mappings().SADDLE_MAPPINGS]
         fitting = [m for m in plain if any(not self._fitted(recipe, m).objection for recipe in recipes)]
         objection, pairing = self.option(name or "fm-hsdm").objection, f" with '{name}'" if name else ""
         others = ", ".join(fitting)

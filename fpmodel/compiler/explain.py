@@ -16,7 +16,6 @@ from .naming import short_name
 from .structure import sizing_seconds
 
 WIDTH, TITLE_WIDTH, MOST_LISTED = 100, 12, 4
-ACCELERATIONS = {"forward-backward": "momentum and restarts", "douglas-rachford": "Anderson steps"}
 
 
 def explain(model: Model, chooser: Chooser) -> str:
@@ -112,7 +111,12 @@ def _lifted(model: Model, split: Split, place: int) -> str:
 def _algorithm(chooser: Chooser) -> str:
     first = chooser.first
     accelerated = getattr(first.algorithm, "accelerate", False)
-    how = f", with {ACCELERATIONS.get(first.name, 'restarted Halpern steps')}"
+    anchored = (
+        "Anderson, then Halpern steps"
+        if getattr(first.algorithm, "suits_anderson", False)
+        else "Halpern steps"
+    )
+    how = f", with {'momentum' if first.name == 'forward-backward' else anchored} and restarts"
     forced = chooser.forced_mapping or chooser.settings
     later = [] if forced else [name for name in chooser.finishers() if name != first.name]
     handover = f"; if it stalls, {' or '.join(later)} takes over" if later else ""

@@ -47,6 +47,9 @@ class PaperRecipe(Recipe):
         self.restating: Restating | None = None
         self.arguments: dict[str, Any] = {}
 
+    def for_model(self, form: Form, model: Any) -> Recipe:
+        return type(self)(form, model)
+
     def restated(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Restating | None:
         """None leaves the split to `gradients`."""
         return None

@@ -83,7 +83,9 @@ class InteriorPoint:
                 steps += 1
                 slowed = best is not None and best.error < tol and point.error > 0.5 * best.error
                 best = point if best is None or point.error < best.error else best
+                # Some iterates are offered on the way, for progress, limits and plots.
                 overdue = point.error > tol and time.perf_counter() - spoke > _SILENT_SECONDS
+                overdue |= point.error > 30 * tol and steps % 3 == 1
                 if steps >= limit:
                     yield best.candidate(steps)
                     return

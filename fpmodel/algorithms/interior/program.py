@@ -72,10 +72,10 @@ class ScaledProgram:
         conjugate = expansion.term_constants @ z + 0.5 * units.value * (self.conic.softness @ at.z**2)
         conjugate += abs(at.dual[n:] @ at.x[n:]) * units.value
         # It stays positive: that tells the judge that x keeps its distance from the bounds.
-        slack = max(float(value + conjugate - u @ y), 1e-300)
+        slack = max(float(value + conjugate - u @ y), 0.0)
         sizes = max(largest(expansion.cost[arguments + n :]), largest(y))
         unseen = largest(at.dual[n:] * units.gradient[n:]) / (1 + sizes)
-        return Candidate(steps, x, u, y, slack, unseen, image=image)
+        return Candidate(steps, x, u, y, slack, unseen, image=image, interior=True)
 
     def _arguments(self, image: Array, s: Array) -> tuple[Array, float]:
         """A point of the functions' domains near L x + c, and their value there."""

@@ -1,0 +1,94 @@
+import os
+import subprocess
+import sys
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from fpmodel_backends import kernels, native
+from fpmodel_backends.fused import FusedPrimalDual
+
+import fpmodel as fp
+
+
+def image_model(name):
+    random = np.random.default_rng(0)
+    image, X = random.random((48, 50)), cp.Variable((48, 50))
+    seen = random.random(image.shape) < 0.4
+    across, down = cp.diff(X, axis=1), cp.diff(X, axis=0)
+    cost, constraints = {
+        "inpainting": (cp.tv(X), [X[seen] == image[seen]]),
+        "mixed": (cp.norm1(X - image) + cp.norm1(across - 0.1) + cp.sum(cp.huber(down, 0.1)), [X <= 0.9]),
+        "blurred": (
+            cp.sum_squares(fp.convolve2d(np.ones((5, 5)) / 25, X, "same") - image) + cp.sum_squares(down),
+            [],
+        ),
+    }[name]
+    return cp.Problem(cp.Minimize(cost), constraints)
+
+
+@pytest.mark.parametrize("name", ["inpainting", "mixed", "blurred"])
+@pytest.mark.parametrize("entries_per_thread", [10**6, 500])
+def test_fused_kernels_take_the_same_steps_as_numpy(name, entries_per_thread, monkeypatch):
+    monkeypatch.setattr(kernels, "ENTRIES_PER_THREAD", entries_per_thread)
+    iterates = []
+    for backend in ("numpy", "numba"):
+        plan = fp.compile(image_model(name), algorithm="primal-dual", backend=backend)
+        method = plan.chooser.first.algorithm
+        assert isinstance(method, FusedPrimalDual) == (backend == "numba")
+        method.check_after = lambda steps, limit: limit  # checks are spaced by cost, and may prompt restarts
+        iterates.append(next(iter(plan.solve(max_iter=45, tol=1e-12).variables.values())))
+    np.testing.assert_allclose(*iterates, atol=1e-9)
+
+
+def test_the_compiled_total_variation_loop_equals_the_interpreted_one():
+    x = cp.Variable(300)
+    cost = cp.sum_squares(x - np.random.default_rng(0).normal(size=300).cumsum()) + 3 * cp.tv(x)
+    plans = [fp.compile(cp.Problem(cp.Minimize(cost)), backend=backend) for backend in ("numpy", "numba")]
+    slow, quick = (plan.solve(warm_start=False) for plan in plans)
+    assert plans[1].form.terms[0].function.loop is not plans[0].form.terms[0].function.loop
+    assert slow.iterations == quick.iterations == 1
+    np.testing.assert_allclose(slow.variables[x.name()], quick.variables[x.name()], atol=1e-10)
+
+
+SOLVE_AN_IMAGE = """
+import sys, cvxpy as cp, numpy as np, fpmodel as fp
+X = cp.Variable((int(sys.argv[1]),) * 2)
+noisy = np.random.default_rng(0).random(X.shape)
+result = fp.solve(cp.Problem(cp.Minimize(cp.sum_squares(X - noisy) + 0.1 * cp.tv(X))), tol=1e-4)
+print(result.status, "llvmlite" in sys.modules, "numba" in sys.modules)
+"""
+
+
+def test_kernels_are_compiled_once_for_all_sizes_and_never_for_small_models(tmp_path):
+    def run(side):
+        environment = {**os.environ, "FPMODEL_CACHE_DIR": str(tmp_path)}
+        command = [sys.executable, "-c", SOLVE_AN_IMAGE, str(side)]
+        return subprocess.run(
+            command, env=environment, capture_output=True, text=True, check=True
+        ).stdout.split()
+
+    assert run(20) == ["optimal", "False", "False"]
+    assert run(90) == ["optimal", "True", "True"]
+    assert run(101) == ["optimal", "True", "False"]
+
+
+DOUBLE = "def kernel(arrays, integers, reals):\n    arrays[0][0] *= 2.0\n"
+
+
+def doubled(value):
+    native.kernel.cache_clear()
+    data = np.array([value])
+    table = np.array([data.ctypes.data], dtype=np.uintp)
+    native.kernel(DOUBLE).call(table.ctypes.data, None, None)
+    return data[0]
+
+
+def test_a_damaged_or_unwritable_cache_does_no_harm(tmp_path, monkeypatch):
+    monkeypatch.setenv("FPMODEL_CACHE_DIR", str(tmp_path))
+    assert doubled(1.5) == 3
+    (stored,) = tmp_path.iterdir()
+    stored.write_bytes(stored.read_bytes()[:-40])
+    assert doubled(2.0) == 4
+    monkeypatch.setenv("FPMODEL_CACHE_DIR", str(stored / "below a file"))
+    assert doubled(4.0) == 8

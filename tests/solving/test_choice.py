@@ -1,0 +1,95 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+from small_zoo import ZOO, assert_solved
+
+import fpmodel as fp
+
+
+def large_models():
+    random = np.random.default_rng(0)
+    A, x, X = random.normal(size=(200, 1000)), cp.Variable(1000), cp.Variable((80, 80))
+    S, long = cp.Variable((60, 60), symmetric=True), cp.Variable(5000)
+    signal = random.normal(size=5000)
+    return {
+        "lasso": (cp.sum_squares(A @ x - 1) + cp.norm1(x), []),
+        "pursuit": (cp.norm1(x), [A @ x == 1]),
+        "image": (cp.sum_squares(X - random.random(X.shape)) + cp.tv(X), []),
+        "steps": (cp.sum_squares(long - signal) + cp.tv(long), []),
+        "trend": (cp.sum_squares(long - signal) + cp.norm1(cp.diff(long, 2)), []),
+        "precision": (cp.trace(S) - cp.log_det(S) + cp.norm1(S), []),
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "algorithm", "mapping"),
+    [
+        ("lasso", "forward-backward", "identity"),
+        ("pursuit", "douglas-rachford", "projection"),
+        ("image", "primal-dual", "landweber"),
+        ("steps", "forward-backward", "identity"),
+        ("trend", "interior-point", "projection"),
+        ("precision", "douglas-rachford", "consensus"),
+    ],
+)
+def test_auto_follows_the_structure(name, algorithm, mapping):
+    cost, constraints = large_models()[name]
+    plan = fp.compile(cp.Problem(cp.Minimize(cost), constraints))
+    assert (plan.algorithm, plan.mapping.name) == (algorithm, mapping)
+
+
+@pytest.mark.parametrize("name", ZOO)
+def test_the_printed_plan_fits_a_screen_and_says_why(name):
+    plan = fp.compile(ZOO[name]())
+    lines = str(plan).splitlines()
+    assert len(lines) <= 24
+    assert max(map(len, lines)) <= 100
+    titles = [line[:12].strip() for line in lines if line[0] != " "]
+    assert titles == ["variables", "smooth", "proxed", "affine set", "T", "algorithm", "step sizes", "step cost", "runners-up"]
+    assert all(
+        other in str(plan) for other in ("forward-backward", "fm-hsdm", "primal-dual", "douglas-rachford")
+    )
+
+
+def test_the_printed_plan_uses_the_users_names():
+    rows = {line[:12].strip(): line[12:] for line in str(fp.compile(ZOO["lasso"]())).splitlines()}
+    assert rows["variables"] == "x[50]"
+    assert "sum_squares" in rows["smooth"]
+    assert rows["proxed"].startswith("norm1(x)")
+
+
+@pytest.mark.parametrize(
+    ("choice", "message"),
+    [
+        ({"mapping": "hyperplane"}, r"15 rows, not one.*These do:.*projection"),
+        ({"mapping": "fft"}, r"no map .* is a convolution"),
+        (
+            {"algorithm": "douglas-rachford", "mapping": "landweber"},
+            r"needs a projection.*These do:.*resolvent",
+        ),
+        ({"algorithm": "primal_dual"}, r"Did you mean 'primal-dual'"),
+        ({"mapping": "landwebber"}, r"Did you mean 'landweber'"),
+        ({"backend": "nunpy"}, r"Did you mean 'numpy'"),
+        ({"max_iters": 5}, r"Did you mean 'max_iter'"),
+        ({"algorithm": "primal-dual", "alpha": 0.7}, r"takes no option 'alpha'"),
+        ({"tol": 0}, r"tol must be"),
+        ({"max_iter": 2.5}, r"max_iter must be"),
+    ],
+)
+def test_a_choice_that_does_not_fit_is_refused(choice, message):
+    with pytest.raises(fp.ModelError, match=message):
+        fp.solve(ZOO["basis_pursuit"](), **choice)
+
+
+def test_a_stalling_first_stage_hands_over_to_newton():
+    random = np.random.default_rng(0)
+    basis = np.linalg.qr(random.normal(size=(60, 30)))[0]
+    A = basis * np.geomspace(1, 1e-5, 30) @ np.linalg.qr(random.normal(size=(30, 30)))[0]
+    x = cp.Variable(30)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - random.normal(size=60))), [x >= -100])
+    plan = fp.compile(problem)
+    result = plan.solve(tol=1e-9)
+    assert plan.algorithm == "forward-backward"
+    assert result.algorithm in ("newton-multiplier", "interior-point")
+    assert result.iterations < 2000
+    assert_solved(problem, result)
