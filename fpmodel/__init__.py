@@ -1,15 +1,20 @@
 """Compile convex models, fixed-point constraints included, to fast splitting methods."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from .api import compile, solve
 from .check import check
-from .dsl import load
 from .errors import ModelError
 from .matrix_free import convolve2d, matrix_free
-from .network.api import solve_network
-from .operators.base import Operator
-from .operators.combinations import average, relax
-from .operators.constraints import argmin, fixed_point
-from .operators.proximal import gradient_step, project, prox
+
+if TYPE_CHECKING:
+    from .dsl import load
+    from .network.api import solve_network
+    from .operators.base import Operator
+    from .operators.combinations import average, relax
+    from .operators.constraints import argmin, fixed_point
+    from .operators.proximal import gradient_step, project, prox
 
 __all__ = [
     "ModelError",
@@ -29,3 +34,23 @@ __all__ = [
     "solve",
     "solve_network",
 ]
+
+# Imported on first use, so that those who only solve cvxpy problems do not wait for them.
+_HOMES = {
+    "load": ".dsl",
+    "solve_network": ".network.api",
+    "Operator": ".operators.base",
+    **dict.fromkeys(["average", "relax"], ".operators.combinations"),
+    **dict.fromkeys(["argmin", "fixed_point"], ".operators.constraints"),
+    **dict.fromkeys(["gradient_step", "project", "prox"], ".operators.proximal"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fpmodel' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -8,7 +8,6 @@ from .compiler.names import is_form_algorithm, paper_mappings
 from .errors import ModelError
 from .form_plan import FormPlan
 from .linear.base import same
-from .operators.constraints import ImplicitConstraint
 from .plan import Plan, Settings, vetted
 from .result import Result
 
@@ -75,7 +74,7 @@ def require_problem(problem: Any) -> None:
 
 
 def has_fixed_points(problem: Any) -> bool:
-    return any(isinstance(constraint, ImplicitConstraint) for constraint in problem.constraints)
+    return any(getattr(constraint, "is_implicit", False) for constraint in problem.constraints)
 
 
 def _solve_method(problem: Any, **options: Any) -> float:

@@ -1,12 +1,14 @@
 """Checks an answer against an independent one."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .api import has_fixed_points, require_problem
-from .reference import Check, compare_with_reference
+
+if TYPE_CHECKING:
+    from .reference import Check
 
 
-def check(problem: Any, result: Any = None, tol: float = 1e-4) -> Check:
+def check(problem: Any, result: Any = None, tol: float = 1e-4) -> "Check":
     """Solve a reference with cvxpy, and report objective error, constraint violation and distance.
 
     Without a result, the values now in the variables are checked. Either way they are left as they were.
@@ -16,4 +18,6 @@ def check(problem: Any, result: Any = None, tol: float = 1e-4) -> Check:
         from .fixedpoint.checking import check_fixed_point
 
         return check_fixed_point(problem, result, tol)
+    from .reference import compare_with_reference
+
     return compare_with_reference(problem, result, tol)

@@ -18,7 +18,6 @@ from .backend import DEFAULT, find_backend, prepared
 from .compiler.audit import Audit
 from .compiler.choose import Chooser
 from .compiler.conflicts import conflicting
-from .compiler.explain import explain
 from .compiler.feasibility import without_objective
 from .compiler.model import Model
 from .compiler.names import require_known
@@ -111,6 +110,8 @@ class FormPlan(Plan):
         return self.chooser.first.backend
 
     def __str__(self) -> str:
+        from .compiler.explain import explain
+
         self.refresh()
         return explain(self.model, self.chooser)
 

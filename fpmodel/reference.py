@@ -26,7 +26,7 @@ REFERENCES: list[tuple[str, dict[str, Any]]] = [
 
 @dataclass
 class Check:
-    """Errors are relative to 1 + the size of what they measure. `distance` informs only: optima need not be unique."""
+    """Errors are relative to 1 + what they measure. `distance` only informs: optima need not be unique."""
 
     ok: bool
     objective_error: float

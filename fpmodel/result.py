@@ -7,7 +7,6 @@ from typing import Any
 from .algorithms.base import Progress, Residuals
 from .arrays import Array
 from .compiler.naming import short_name
-from .plots import convergence
 
 
 @dataclass(repr=False)
@@ -23,11 +22,13 @@ class Result:
     history: list[Progress] = field(default_factory=list)
     variables: dict[str, Array] = field(default_factory=dict)
     advice: str = ""
-    conflicts: list[Any] = field(default_factory=list)  # the constraints that an infeasible model cannot meet
+    conflicts: list[Any] = field(default_factory=list)  # constraints that cannot all be met
     _by_id: dict[int, Array] = field(default_factory=dict)  # names need not be unique
 
     def plot(self) -> Any:
         """A matplotlib figure of the residuals, check by check."""
+        from .plots import convergence
+
         return convergence({self.algorithm: self.history})
 
     def _rows(self) -> list[tuple[str, str]]:

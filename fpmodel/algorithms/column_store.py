@@ -17,7 +17,7 @@ def _restricted(linear_map: LinearMap, columns: Array) -> LinearMap:
 
 
 class ColumnStore:
-    """Picking columns from a large dense array is slow, so those of a lone dense term are only ever appended."""
+    """Picking columns from a large dense array is slow, so a lone dense term's are only ever appended."""
 
     def __init__(self, terms: list[Term], size: int) -> None:
         self.appends = len(terms) == 1 and is_dense(terms[0].map)

@@ -106,7 +106,7 @@ class Judge:
         return best
 
     def _mismatch(self, u: Array, y: Array) -> float:
-        """The Fenchel gap of the pairs themselves. Rounding can wipe out a y that a prox gives far from zero."""
+        """The pairs' own Fenchel gap. Rounding can wipe out a y that a prox gives far from zero."""
         total = 0.0
         for term, rows in zip(self.form.terms, self.form.slices, strict=True):
             function = term.function

@@ -24,6 +24,8 @@ from .expressions import (
 class ImplicitConstraint(cp.Constraint):
     """A convex constraint that follows none of cvxpy's rule sets, so that cvxpy's own solvers refuse it."""
 
+    is_implicit = True  # lets `compile` recognise one without importing the operators
+
     def is_dcp(self, dpp: bool = False) -> bool:
         return False
 

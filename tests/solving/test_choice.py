@@ -45,7 +45,17 @@ def test_the_printed_plan_fits_a_screen_and_says_why(name):
     assert len(lines) <= 24
     assert max(map(len, lines)) <= 100
     titles = [line[:12].strip() for line in lines if line[0] != " "]
-    assert titles == ["variables", "smooth", "proxed", "affine set", "T", "algorithm", "step sizes", "step cost", "runners-up"]
+    assert titles == [
+        "variables",
+        "smooth",
+        "proxed",
+        "affine set",
+        "T",
+        "algorithm",
+        "step sizes",
+        "step cost",
+        "runners-up",
+    ]
     assert all(
         other in str(plan) for other in ("forward-backward", "fm-hsdm", "primal-dual", "douglas-rachford")
     )
