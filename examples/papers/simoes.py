@@ -1,4 +1,4 @@
-"""Inverse integration and spectral unmixing, from Simões, "Algorithms based on operator-averaged operators"."""
+"""Inverse integration and unmixing, from Simões, "Algorithms based on operator-averaged operators"."""
 
 import argparse
 
@@ -52,7 +52,7 @@ def smooth_spectra(size, random):
 
 
 def main(quick, output):
-    random, (length, bands, most) = np.random.default_rng(0), (20, 12, 30) if quick else (500, 224, 5000)
+    random, (length, bands, most) = np.random.default_rng(0), (20, 12, 10) if quick else (500, 224, 5000)
     problems = {
         "inverse integration": inverse_integration(length, random),
         "unmixing, Gaussian dictionary": unmixing(random.normal(size=(bands, bands)), random),

@@ -37,7 +37,7 @@ def steps_to_six_digits(steps, errors):
 
 
 def main(quick, output):
-    size, most = (50, 12) if quick else (10_000, 45_000)
+    size, most = (50, 5) if quick else (10_000, 45_000)
     random, figure = np.random.default_rng(0), Figure(figsize=(11, 8), layout="constrained")
     x, unit, direction = cp.Variable(size), np.eye(1, size)[0], random.normal(size=size)
     start = unit + direction / np.linalg.norm(direction)

@@ -7,14 +7,12 @@ import numpy as np
 
 from ..algorithms.base import Scaling
 from ..algorithms.douglas_rachford import DouglasRachford
-from ..algorithms.fm_hsdm import FejerMonotone
 from ..algorithms.forward_backward import ForwardBackward
 from ..algorithms.interior.method import InteriorPoint
 from ..algorithms.newton_multiplier import NewtonMultiplier
 from ..algorithms.parts import Copies, Separable
 from ..algorithms.primal_dual import LiftedPrimalDual, PrimalDual
 from ..algorithms.working_set import WorkingSets, suits_working_sets
-from ..errors import ModelError
 from ..form import Form
 from ..linear.implicit import Convolution, Stencil
 from ..mappings.base import AffineSet, Mapping
@@ -174,6 +172,8 @@ class DouglasRachfordRecipe(Recipe):
 
 
 class FejerMonotoneRecipe(Recipe):
+    """Its subclass in `paper_recipes` checks the options and builds it."""
+
     name, gradients = "fm-hsdm", "lipschitz"
     settings = ("accelerate", "alpha", "step_size")
 
@@ -184,18 +184,6 @@ class FejerMonotoneRecipe(Recipe):
         projection = Projection(affine_set)
         cheap = projection.cost + projection.setup_cost / 300 < 10 * (2 * affine_set.map.cost + 5e-5)
         return [*CLOSED_FORMS, Projection if cheap else diagonal]
-
-    def build(
-        self, split: Split, mapping: Any, scaling: Scaling, memory: dict[str, Any], **settings: Any
-    ) -> Any:
-        method = FejerMonotone(split, mapping, memory, **settings)
-        if not 0.5 <= method.alpha < 1:
-            raise ModelError(f"fm-hsdm needs alpha in [0.5, 1), not {method.alpha}.")
-        if method.fixed_step is not None and not 0 < method.fixed_step < method.step_limit:
-            raise ModelError(
-                f"fm-hsdm needs 0 < step_size < {method.step_limit:.6g} here, not {method.fixed_step}."
-            )
-        return method
 
     def steps(self, algorithm: Any, form: Form) -> float:
         if not algorithm.f:

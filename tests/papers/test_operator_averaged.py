@@ -87,14 +87,14 @@ def test_algorithm_1_takes_safeguarded_semismooth_newton_steps():
 
     x = x0 = variable.value + X0
     expected = []
-    for _ in range(5):
+    for _ in range(10):
         p, trial = shrink(x - step * gradient(x), step), newton_step(x, gradient(x), HESSIAN, step)
         while envelope(trial) > envelope(x) - 0.1 * np.sum((p - x) ** 2) / (4 * step) + 1e-12:
             trial = (trial + p) / 2
         expected.append(x := trial)
     options = {"average": "newton", "step_size": step, "metric": "identity"}
     method = method_of(problem, "averaged-forward-backward", **options)
-    assert np.allclose(states(method, x0, 5), expected, rtol=0, atol=1e-6)
+    assert np.allclose(states(method, x0, 10), expected, rtol=0, atol=1e-6)
     assert np.allclose(x, variable.value, atol=1e-5)
 
 
@@ -236,7 +236,8 @@ def test_they_solve_the_models_that_they_fit(algorithm, average):
 
 def test_plain_steps_take_over_from_an_average_that_makes_no_progress():
     x = cp.Variable(8)
-    plan = fp.compile(cp.Problem(cp.Minimize(lasso(x)), [L @ x <= R]), "averaged-primal-dual", epsilon=1e-9)
+    problem = cp.Problem(cp.Minimize(lasso(x)), [L @ x <= R])
+    plan = fp.compile(problem, "averaged-primal-dual", epsilon=1e-9, step_size=0.5 / LIPSCHITZ)
     result = plan.solve(max_iter=20_000)
     assert result.status == "optimal" and fp.check(plan.problem, result).ok
 
