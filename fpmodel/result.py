@@ -11,7 +11,7 @@ from .compiler.naming import short_name
 
 @dataclass(repr=False)
 class Result:
-    """`status` is one of cvxpy's strings. `variables` maps names to values; without a solution it is empty."""
+    """`status` is one of cvxpy's strings. `variables` maps names to values; with no solution it is empty."""
 
     status: str
     value: float

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..algorithms.base import Scaling
 from ..algorithms.douglas_rachford import DouglasRachford
+from ..algorithms.fm_hsdm import FejerMonotone
 from ..algorithms.forward_backward import ForwardBackward
 from ..algorithms.interior.method import InteriorPoint
 from ..algorithms.newton_multiplier import NewtonMultiplier
@@ -172,7 +173,7 @@ class DouglasRachfordRecipe(Recipe):
 
 
 class FejerMonotoneRecipe(Recipe):
-    """Its subclass in `paper_recipes` checks the options and builds it."""
+    """As `auto` uses it. Its subclass in `paper_recipes` adds and checks the options."""
 
     name, gradients = "fm-hsdm", "lipschitz"
     settings = ("accelerate", "alpha", "step_size")
@@ -184,6 +185,11 @@ class FejerMonotoneRecipe(Recipe):
         projection = Projection(affine_set)
         cheap = projection.cost + projection.setup_cost / 300 < 10 * (2 * affine_set.map.cost + 5e-5)
         return [*CLOSED_FORMS, Projection if cheap else diagonal]
+
+    def build(
+        self, split: Split, mapping: Any, scaling: Scaling, memory: dict[str, Any], **settings: Any
+    ) -> Any:
+        return FejerMonotone(split, mapping, memory, **settings)
 
     def steps(self, algorithm: Any, form: Form) -> float:
         if not algorithm.f:
