@@ -1,5 +1,6 @@
 """Walks cvxpy's trees, without recursion, into affine expressions and constants."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -96,9 +97,19 @@ class Reader:
         return deferred[id(root)] if id(root) in deferred else values[id(root)]
 
     def _leaf(self, leaf: Any, root: Any) -> Any:
-        if isinstance(leaf, cp.Variable):
+        if type(leaf) is cp.Constant:
+            value = leaf.value
+            # Loops make thousands of small constants.
+            if (
+                type(value) is np.ndarray
+                and value.size <= 4000
+                and value.dtype == float
+                and math.isfinite(value.sum())
+            ):
+                return value
+        elif isinstance(leaf, cp.Variable):
             return self._variable(leaf)
-        if isinstance(leaf, cp.Parameter):
+        elif isinstance(leaf, cp.Parameter):
             self.parameters[leaf.id] = leaf
         if id(leaf) in self._cache:
             return self._cache[id(leaf)][1]
