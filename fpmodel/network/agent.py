@@ -15,9 +15,9 @@ from ..fixedpoint.search import Step, firm_step
 from ..fixedpoint.stacking import Stacked
 from ..operators.expressions import brief, continuous
 from ..operators.oracles import Cost
-from .form_agent import FormAgent
+from .form_agent import FormAgent, lowered
 from .messages import Inspection, Profile, Reply
-from .plan_agent import PlanAgent
+from .plan_agent import with_fixed_points
 
 
 class Agent:
@@ -28,7 +28,7 @@ class Agent:
         if not isinstance(problem, cp.Problem):
             raise ModelError(f"It must return a cvxpy Problem, not {type(problem).__name__}.")
         self.shared = _shared_variable(problem, shared)
-        self.compiled = (PlanAgent if has_fixed_points(problem) else FormAgent)(problem, self.shared)
+        self.compiled = (with_fixed_points if has_fixed_points(problem) else lowered)(problem, self.shared)
 
     def profile(self) -> Profile:
         compiled, objective = self.compiled, self.problem.objective
@@ -65,8 +65,8 @@ class Agent:
     def confine(self, point: Array) -> Array:
         return self.compiled.confine(point)
 
-    def inspect(self, point: Array) -> Inspection:
-        return self.compiled.inspect(point)
+    def inspect(self, point: Array, tol: float) -> Inspection:
+        return self.compiled.inspect(point, tol)
 
     def recedes(self, point: Array, price: Array) -> bool:
         return self.compiled.recedes(point, price)
@@ -79,7 +79,11 @@ class Agent:
         """Why the problem is not one finite function and one operator on the shared variable."""
         if len(self.problem.variables()) > 1:
             return "it has private variables"
-        return "" if self._user.cost.is_finite else f"{brief(self.problem.objective.expr)} is not finite everywhere"
+        return (
+            ""
+            if self._user.cost.is_finite
+            else f"{brief(self.problem.objective.expr)} is not finite everywhere"
+        )
 
     def ring_prox(self, point: Array, step: float) -> Array:
         """The prox of the objective, and then the constraints' operator."""
@@ -104,7 +108,7 @@ class _RingUser:
     @cached_property
     def objective(self) -> FormAgent:
         z = self._model.z
-        return FormAgent(cp.Problem(cp.Minimize(self._model.cost + cp.sum(0 * z))), z)
+        return lowered(cp.Problem(cp.Minimize(self._model.cost + cp.sum(0 * z))), z)
 
     def operator(self, point: Array) -> Array:
         """A mean of firmly nonexpansive maps is one too, and fixes just their common fixed points."""

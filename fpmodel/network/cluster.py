@@ -72,7 +72,9 @@ def _evict(solve: str) -> None:
 
 
 class ClusterHosts(Hosts):
-    def __init__(self, functions: Sequence[Callable[[], Any]], labels: Sequence[str], shared: str, client: Any):
+    def __init__(
+        self, functions: Sequence[Callable[[], Any]], labels: Sequence[str], shared: str, client: Any
+    ):
         super().__init__(functions, labels, shared)
         if not isinstance(client, distributed.Client):
             raise ModelError(f"client must be a dask.distributed Client, not {type(client).__name__}.")
@@ -92,7 +94,9 @@ class ClusterHosts(Hosts):
         # The cluster may be gone, and an error here would hide the one that ended the solve.
         with contextlib.suppress(Exception):
             if alive := self._used & self._client.nthreads().keys():
-                self._client.run(_evict, self._solve, workers=list(alive), on_error="ignore", callback_timeout=10)
+                self._client.run(
+                    _evict, self._solve, workers=list(alive), on_error="ignore", callback_timeout=10
+                )
 
     def _build(self) -> None:
         while homeless := [k for k in range(self.count) if k not in self._seats]:
@@ -138,7 +142,7 @@ class ClusterHosts(Hosts):
         return [answers[k] for k in questions], work
 
     def _attempt(self, method: str, questions: Questions) -> tuple[dict[int, Any], float]:
-        """The answers that come, and the longest time that a seat took. The silent agents lose their seats."""
+        """The answers that come, and the longest time that a seat took. Silent agents lose their seats."""
         batches: dict[_Seat, dict[int, Any]] = defaultdict(dict)
         for k, given in questions.items():
             batches[self._seats[k]][k] = given
@@ -149,14 +153,20 @@ class ClusterHosts(Hosts):
                 request = pickle.dumps((method, batch))
                 moved, self._tasks = moved + len(request), self._tasks + 1
                 key = f"fpmodel_{method}-{self._solve}-{self._tasks}"
-                futures[seat] = self._client.submit(_serve, self._solve, request, key=key, workers=[seat.worker])
+                futures[seat] = self._client.submit(
+                    _serve, self._solve, request, key=key, workers=[seat.worker]
+                )
             for response in self._responses(futures):
                 content = pickle.loads(response)
                 if isinstance(content, _Failure):
                     error = ModelError(content.message)
                     error.add_note(f"On the worker:\n{content.trace}")
                     raise error
-                answers, longest, moved = answers | content[0], max(longest, content[1]), moved + len(response)
+                answers, longest, moved = (
+                    answers | content[0],
+                    max(longest, content[1]),
+                    moved + len(response),
+                )
         finally:
             for future in futures.values():
                 future.release()
@@ -178,7 +188,9 @@ class ClusterHosts(Hosts):
             except distributed.KilledWorker:
                 pass
             except (ImportError, pickle.UnpicklingError) as error:
-                raise ModelError(f"The worker {seat.worker} needs this version of fpmodel: {error}") from error
+                raise ModelError(
+                    f"The worker {seat.worker} needs this version of fpmodel: {error}"
+                ) from error
             del waiting[seat]
         return responses
 

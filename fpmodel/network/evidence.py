@@ -49,6 +49,7 @@ class Finding(NamedTuple):
     point: Array
     value: float
     residuals: Residuals
+    lean: float = 1.0  # the error that disagreement causes, over that which unbalanced slopes cause
 
     @property
     def error(self) -> float:
@@ -73,24 +74,29 @@ class Referee:
             norm(left * scale) / (min(self.force, 1.0) + norm((slopes * scale).ravel()))
             for scale in (1.0, self.scales)
         )
-        work = np.abs((slopes * apart).sum(axis=1)).sum() + max(abs(left @ point), norm(left * point))
-        gap = float(work + heard.inner_gap) / (1 + abs(heard.value))
+        magnitude = 1 + abs(heard.value)
+        primal_gap = float(np.abs((slopes * apart).sum(axis=1)).sum()) / magnitude
+        dual_gap = max(abs(float(left @ point)), norm(left * point)) / magnitude
+        gap = primal_gap + dual_gap + heard.inner_gap / magnitude
         if not math.isfinite(primal + dual + gap + heard.value + heard.inner_dual):
             return Finding(point, heard.value, Residuals(math.inf, math.inf, math.inf))
-        return Finding(point, heard.value, Residuals(primal, max(dual, heard.inner_dual), gap))
+        lean = (max(primal, primal_gap) + 1e-30) / (max(dual, dual_gap) + 1e-30)
+        return Finding(point, heard.value, Residuals(primal, max(dual, heard.inner_dual), gap), lean)
 
-    def inspected(self, finding: Finding) -> Finding:
+    def inspected(self, finding: Finding, tol: float) -> Finding:
         """The finding, held against every agent's own objective and constraints at the one shared value."""
         point = finding.point.copy()
         for confined in self.hosts.ask_all("confine", finding.point):
             np.copyto(point, confined, where=np.abs(confined - finding.point) > np.abs(point - finding.point))
-        inspections = self.hosts.ask_all("inspect", point)
+        inspections = self.hosts.ask_all("inspect", point, tol)
         value = sum(inspection.value for inspection in inspections)
         primal, dual, gap = finding.residuals
         primal = max(primal, *(inspection.violation for inspection in inspections))
         if not math.isfinite(value):
             return Finding(point, finding.value, Residuals(primal, dual, math.inf))
-        return Finding(point, value, Residuals(primal, dual, gap + abs(value - finding.value) / (1 + abs(value))))
+        return Finding(
+            point, value, Residuals(primal, dual, gap + abs(value - finding.value) / (1 + abs(value)))
+        )
 
     def recedes(self, heard: Round) -> bool:
         """Whether every agent confirms its share of an endless fall along the direction of the iterates."""
@@ -99,7 +105,7 @@ class Referee:
 
 
 class Compromise:
-    """Looks for a shared value that all agents allow, by minimising the sum of its squared distances to their sets.
+    """Looks for a shared value that all allow, by minimising its squared distances to the agents' sets.
 
     With p_j the nearest point of set j to z_j, every allowed x has ⟨z_j − p_j, x − p_j⟩ ≤ 0. Added up, these
     half-spaces rule out a ball round the compromise; one far larger than the data is the certificate.
@@ -112,28 +118,32 @@ class Compromise:
 
     def search(self, start: Array, limit: int) -> None:
         """Raises Settled if the agents exclude one another, and sets `feasible` if they do not."""
-        found = find_fixed_point(
-            lambda point: self._nearest([point] * self.hosts.count)[0].mean(axis=0),
-            start if self._point is None else self._point,
-            1e-13,
-            limit,
-        )
-        self._point = point = found.point
-        nearest, doubt = self._nearest([point] * self.hosts.count)
+        count, base = self.hosts.count, start if self._point is None else self._point
+        # In units of the disagreement, which may be far smaller than the point.
+        unit = largest(base - self._nearest([base] * count)[0]) or 1.0
+
+        def step(move: Array) -> Array:
+            return (self._nearest([base + unit * move] * count)[0] - base).mean(axis=0) / unit
+
+        self._point = point = base + unit * find_fixed_point(step, np.zeros(base.size), 1e-11, limit).point
+        nearest, doubt = self._nearest([point] * count)
         normals = point - nearest
         if largest(normals / (min(largest(nearest), 1.0) + np.abs(point) + SMALLEST_SCALE)) <= self.tol:
             self.feasible = True
             return
-        size = norm(point) + norm(normals.ravel())
+        length = norm(normals.ravel())
+        size = length + norm(np.abs(normals) @ np.abs(point)) / length  # entries in no conflict do not count
         radius = _excluded_radius(point, nearest, normals, doubt)
         if radius < MARGIN * size:
             # From far away the normals are known to many more digits.
-            far = nearest + 1e3 * size / norm(normals.ravel()) * (normals - normals.mean(axis=0))
+            far = nearest + 1e3 * size / length * (normals - normals.mean(axis=0))
             touched, doubt = self._nearest(list(far))
             radius = max(radius, _excluded_radius(point, touched, far - touched, doubt))
         if radius >= MARGIN * size:
             distances = np.linalg.norm(normals, axis=1)
-            apart = [self.hosts.labels[k] for k in np.flatnonzero(distances > 1e-4 * distances.max())]
+            apart = [
+                self.hosts.labels[k] for k in np.flatnonzero(distances > 1e-4 * distances.max()).tolist()
+            ]
             names = ", ".join(apart[:8]) + (f" and {len(apart) - 8} more" if len(apart) > 8 else "")
             raise Settled(
                 cp.INFEASIBLE,

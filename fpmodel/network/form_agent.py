@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import cvxpy as cp
@@ -11,11 +12,12 @@ import numpy as np
 
 from ..algorithms.base import Candidate, Progress, Scaling, Start
 from ..algorithms.certificates import is_unbounded_along
-from ..algorithms.driver import Driver, Limits
+from ..algorithms.driver import Driver, Limits, Outcome, Stage
 from ..algorithms.parts import Separable, Smooth
 from ..algorithms.stopping import Judge
 from ..arrays import Array, Steps
 from ..backend import prepared
+from ..compiler.audit import Audit
 from ..compiler.choose import Chooser
 from ..compiler.feasibility import without_objective
 from ..compiler.model import Model
@@ -28,9 +30,11 @@ from ..operators.explicit_prox import Minimiser, explicit_minimiser
 from ..split import split_form
 from .messages import Inspection, Reply
 
+NEWTON, WARM_NEWTON_STEPS = "newton-multiplier", 8
+
 
 class Entries:
-    """The way between the shared variable's entries and the Form's columns, of which a symmetric matrix has fewer."""
+    """Between the shared variable's entries and the Form's columns: a symmetric matrix has fewer columns."""
 
     def __init__(self, index: Array, size: int):
         self.stored, self.size = index >= 0, size
@@ -72,6 +76,7 @@ class FormProx:
         self.x = np.zeros(form.size)
         self._start: Start | None = None
         self._chooser: Chooser | None = None
+        self._newton_first: bool | None = None  # None until it has been tried
         self._metric = entries.summed(1.0)
         self._explicit: Minimiser | None = None
         # A dense Gram matrix is rebuilt at each new step, which only a small one repays.
@@ -81,13 +86,15 @@ class FormProx:
     def describe(self) -> str:
         if self._explicit:
             return "in closed form"
-        return f"by an inner plan ({self._choose(self._pulled(self._metric, np.zeros(self.x.size))).first.name})"
+        chooser = self._choose(self._pulled(self._metric, np.zeros(self.x.size)))
+        return f"by an inner plan ({chooser.first.name})"
 
     def __call__(self, centre: Array, steps: Steps, tol: float, seconds: float | None) -> Reply:
         metric, pull = self.entries.summed(1 / steps), self.entries.summed(centre / steps)
         minimiser = self._explicit
         if minimiser and not np.array_equal(metric, self._metric):
-            if minimiser := explicit_minimiser(self.form, metric):
+            minimiser = explicit_minimiser(self.form, metric)
+            if minimiser:
                 self._explicit, self._metric = minimiser, metric
         if minimiser:
             self.x = minimiser(pull)
@@ -95,8 +102,12 @@ class FormProx:
             return Reply(point, (centre - point) / steps, _value(self.form, self.x))
         form = self._pulled(metric, pull)
         driver = Driver(form, self.scaling, Limits(tol, None, seconds), until_idle())
-        stages = self._choose(form).stages(warm=self._start is not None)
+        chooser = self._choose(form)
+        stages = chooser.stages(warm=self._start is not None)
+        if self._newton_first:
+            stages = chain([Stage(NEWTON, chooser.option(NEWTON).algorithm, WARM_NEWTON_STEPS * 2)], stages)
         outcome = driver.run(stages, self._start or Start(self.x, None))
+        self._learn(chooser, outcome)
         if outcome.reason == "interrupted":
             raise KeyboardInterrupt
         if "infeasible" in outcome.status or "unbounded" in outcome.status:
@@ -106,13 +117,28 @@ class FormProx:
             self.x, self._start = best.x, Start(best.x, best.y)
         point, (primal, dual, gap) = self.entries.read(best.x), verdict.residuals
         gap *= 1 + abs(verdict.value)
-        return Reply(point, (centre - point) / steps, _value(self.form, best.x, best.u), max(primal, dual), gap)
+        return Reply(
+            point, (centre - point) / steps, _value(self.form, best.x, best.u), max(primal, dual), gap
+        )
+
+    def _learn(self, chooser: Chooser, outcome: Outcome) -> None:
+        """Successive problems are alike, so a first-order method that was slow once will be again."""
+        first = chooser.first
+        if self._newton_first is None and not first.recipe.newton and outcome.iterations > 100:
+            if NEWTON in chooser.finishers():
+                spent = outcome.iterations * first.step_cost
+                if spent > WARM_NEWTON_STEPS * chooser.option(NEWTON).step_cost:
+                    self._newton_first = True
+        elif self._newton_first and outcome.algorithm == first.name:
+            self._newton_first = False
 
     def _pulled(self, metric: Array, pull: Array) -> Form:
-        # The constant makes the pull vanish at the last solution, so that the gap is relative to the agent's cost.
+        # The pull vanishes at the last solution, so that the gap is relative to the agent's own cost.
         form, x = self.form, self.x
         constant = form.constant + float((pull - metric * x / 2) @ x)
-        pulled = replace(form, linear=form.linear - pull, curvature=form.curvature + metric, constant=constant)
+        pulled = replace(
+            form, linear=form.linear - pull, curvature=form.curvature + metric, constant=constant
+        )
         if self._chooser and "matrix" in vars(self._chooser.form):
             pulled.matrix = self._chooser.form.matrix
         return pulled
@@ -128,9 +154,8 @@ class FormProx:
 class FormAgent:
     exact = True
 
-    def __init__(self, problem: cp.Problem, shared: cp.Variable):
-        require_convex(problem)
-        self.model = Model(problem)
+    def __init__(self, model: Model, shared: cp.Variable):
+        self.model, self.audit = model, Audit(model)
         self.form = form = self.model.form
         self.entries = Entries(np.ravel(self.model.slots[shared.id].index), form.size)
         self.split = split_form(form, "any")
@@ -198,12 +223,16 @@ class FormAgent:
         x = np.clip(self.entries.written(self.x, point), self.form.lower, self.form.upper)
         for term in self.form.terms:
             function = term.function
-            if isinstance(term.map, Gather) and function.width == 1 and not (function.finite or function.indicator):
+            if (
+                isinstance(term.map, Gather)
+                and function.width == 1
+                and not (function.finite or function.indicator)
+            ):
                 outside = term.map.indices[term.map.apply(x) + term.offset <= 0]
                 x[outside] = self.x[outside]
         return self.entries.read(x)
 
-    def inspect(self, point: Array) -> Inspection:
+    def inspect(self, point: Array, tol: float) -> Inspection:
         if self.x is None:
             return Inspection(math.nan, math.inf)
         form, x = self.form, self.entries.written(self.x, point)
@@ -216,7 +245,8 @@ class FormAgent:
         verdict = Judge(form, self.scaling)(candidate)
         inside = self.entries.read(np.clip(x, form.lower, form.upper))
         astray = float(np.max(np.abs(inside - point) / (1 + np.abs(inside))))
-        return Inspection(verdict.value, max(verdict.residuals.primal, astray))
+        doubt = 0.0 if self.audit.confirms(x, verdict.value, tol) else 10 * tol
+        return Inspection(verdict.value, max(verdict.residuals.primal, astray, doubt))
 
     def recedes(self, point: Array, price: Array) -> bool:
         """Whether cost − ⟨price, shared⟩ falls for ever in the direction of this distant point."""
@@ -224,6 +254,11 @@ class FormAgent:
             return False
         form = replace(self.form, linear=self.form.linear - self.entries.summed(price))
         return is_unbounded_along(form, self.scaling, self.entries.written(self.x, point))
+
+
+def lowered(problem: cp.Problem, shared: cp.Variable) -> FormAgent:
+    require_convex(problem)
+    return FormAgent(Model(problem), shared)
 
 
 def _value(form: Form, x: Array, u: Array | None = None, known: dict[int, Any] | None = None) -> float:

@@ -78,7 +78,9 @@ class Hosts:
         return self.ask(method, dict.fromkeys(range(self.count), arguments))
 
     def _build(self) -> None:
-        self._agents = [built(f, self.shared, label) for f, label in zip(self.functions, self.labels, strict=True)]
+        self._agents = [
+            built(f, self.shared, label) for f, label in zip(self.functions, self.labels, strict=True)
+        ]
 
     def _exchange(self, method: str, questions: Questions) -> tuple[list[Any], float]:
         began = time.perf_counter()

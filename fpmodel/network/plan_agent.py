@@ -1,4 +1,7 @@
-"""An agent with fixed-point or bilevel constraints, whose prox is a plan with parameters."""
+"""An agent with fixed-point or bilevel constraints, which are resolved once where the calculus allows.
+
+Where a black box is left, its prox is a plan with parameters.
+"""
 
 import math
 from functools import cached_property
@@ -7,14 +10,60 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.settings import SOLUTION_PRESENT
 
-from ..arrays import Array, Steps
+from ..arrays import Array, Steps, norm
 from ..compiler.audit import violation
+from ..compiler.model import Model
 from ..compiler.publish import current_value, objective_value, set_values
+from ..fixedpoint.plan import fixed_point_plan
 from ..fixedpoint.staged_plan import StagedPlan
-from ..operators.constraints import ImplicitConstraint
-from ..operators.expressions import declared, flat
-from .form_agent import FormAgent, until_idle
+from ..form_plan import FormPlan
+from ..operators.constraints import Argmin, FixedPoint, ImplicitConstraint
+from ..operators.expressions import declared, dense, flat
+from .form_agent import FormAgent, lowered, until_idle
 from .messages import Inspection, Reply
+
+
+def with_fixed_points(problem: cp.Problem, shared: cp.Variable) -> "ResolvedAgent | PlanAgent":
+    plan = fixed_point_plan(problem, None, None, None)
+    assert isinstance(plan, StagedPlan)
+    prepared = plan._ready()
+    resolution = prepared.resolution
+    for constraint, optimum in resolution.optima:
+        constraint.optimum = optimum
+    if isinstance(prepared.last, FormPlan) and not resolution.assumed:
+        return ResolvedAgent(problem, prepared.last.model, shared, resolution.exact)
+    return PlanAgent(problem, shared, resolution.exact)
+
+
+class ResolvedAgent(FormAgent):
+    """Ordinary constraints stand for the fixed-point ones, but inspections hold to those as stated."""
+
+    def __init__(self, problem: cp.Problem, model: Model, shared: cp.Variable, exact: bool):
+        super().__init__(model, shared)
+        self.problem, self.exact = problem, exact
+
+    def describe(self) -> str:
+        return f"{super().describe()}, with its fixed-point constraints resolved"
+
+    def inspect(self, point: Array, tol: float) -> Inspection:
+        value, worst = super().inspect(point, tol)
+        if self.x is None:
+            return Inspection(value, worst)
+        set_values(self.problem, self.model.unpack(self.entries.written(self.x, point)))
+        return Inspection(value, max(worst, _implicit_violation(self.problem)))
+
+
+def _implicit_violation(problem: cp.Problem) -> float:
+    worst = 0.0
+    for constraint in problem.constraints:
+        if isinstance(constraint, FixedPoint):
+            worst = max(
+                worst, (constraint.residual or 0.0) / (1 + norm(dense(constraint.expression.value).ravel()))
+            )
+        elif isinstance(constraint, Argmin) and constraint.optimum is not None:
+            excess = dense(constraint.cost.value).item() - constraint.optimum
+            worst = max(worst, excess / (1 + abs(constraint.optimum)))
+    return worst
 
 
 class PlanProx:
@@ -46,21 +95,22 @@ class PlanProx:
 
 
 class PlanAgent:
-    roughness = "it has fixed-point constraints"
+    roughness = "it has a black box"
     grouped = False
     gradient_seconds = 0.0
 
-    def __init__(self, problem: cp.Problem, shared: cp.Variable):
-        self.problem, self.shared = problem, shared
+    def __init__(self, problem: cp.Problem, shared: cp.Variable, exact: bool):
+        self.problem, self.shared, self.exact = problem, shared, exact
         self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         cost = problem.objective.expr if self.sense > 0 else -problem.objective.expr
-        ordinary = [one for one in problem.constraints if not isinstance(one, ImplicitConstraint)]
-        self.rest = FormAgent(cp.Problem(cp.Minimize(cost + cp.sum(0 * shared)), ordinary), shared)
+        self.ordinary = ordinary = [
+            one for one in problem.constraints if not isinstance(one, ImplicitConstraint)
+        ]
+        self.rest = lowered(cp.Problem(cp.Minimize(cost + cp.sum(0 * shared)), ordinary), shared)
         self.prox = PlanProx(cost, problem.constraints, shared)
-        self.exact = self.prox.plan._ready().resolution.exact
 
     def describe(self) -> str:
-        return "by an inner plan that resolves its fixed-point constraints"
+        return "by an inner plan that calls its operators"
 
     def stiffness(self) -> Array:
         return self.rest.stiffness()
@@ -84,12 +134,14 @@ class PlanAgent:
         self._hand_over()
         return self.rest.confine(point)
 
-    def inspect(self, point: Array) -> Inspection:
+    def inspect(self, point: Array, tol: float) -> Inspection:
         if not (values := self._hand_over()):
             return Inspection(math.nan, math.inf)
         set_values(self.problem, {**values, self.shared.id: point.reshape(self.shared.shape)})
-        worst = violation([*self.problem.constraints, *declared(self.shared, self.shared)])
-        return Inspection(self.sense * objective_value(self.problem), worst)
+        worst = violation([*self.ordinary, *declared(self.shared, self.shared)])
+        return Inspection(
+            self.sense * objective_value(self.problem), max(worst, _implicit_violation(self.problem))
+        )
 
     def recedes(self, point: Array, price: Array) -> bool:
         return False

@@ -43,7 +43,9 @@ class NetworkResult(Result):
         return [*own[:3], ("network", ", ".join(facts)), *own[3:]]
 
 
-def explained(hosts: Hosts, profiles: list[Profile], mapping: Average, method: Splitting | Ring) -> NetworkPlan:
+def explained(
+    hosts: Hosts, profiles: list[Profile], mapping: Average, method: Splitting | Ring
+) -> NetworkPlan:
     shape, private = profiles[0].shape, sum(profile.private for profile in profiles)
     shared = hosts.shared + (f"[{'×'.join(map(str, shape))}]" if shape else "")
     alike = defaultdict(list)

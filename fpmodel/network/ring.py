@@ -33,7 +33,9 @@ MOST_ROUNDS = 1000
 
 
 class Ring:
-    def __init__(self, hosts: Hosts, profiles: list[Profile], mapping: Average, algorithm: str, options: Options):
+    def __init__(
+        self, hosts: Hosts, profiles: list[Profile], mapping: Average, algorithm: str, options: Options
+    ):
         self.hosts, self.profiles, self.algorithm, self.options = hosts, profiles, algorithm, options
         self.parallel, self.proximal = algorithm == "parallel-subgradient", "subgradient" not in algorithm
         if self.parallel and isinstance(mapping, Mixing):
@@ -62,7 +64,9 @@ class Ring:
                 holds = 0 < gamma.power < alpha.power < 1 - gamma.power
                 options.expect(holds, "the powers a of gamma and b of alpha must have 0 < a < b < 1 − a")
         else:
-            self.gamma = gamma = options.schedule("gamma", PowerLaw(reach, 1.0, 5.0 * (count if self.parallel else 1)))
+            self.gamma = gamma = options.schedule(
+                "gamma", PowerLaw(reach, 1.0, 5.0 * (count if self.parallel else 1))
+            )
             self.alpha = alpha = options.schedule("alpha", PowerLaw(0.5, 0.0), most=1.0)
             if isinstance(alpha, PowerLaw):
                 options.expect(alpha.power == 0 and alpha.scale < 1, "alpha must stay away from 0 and 1")
@@ -71,7 +75,7 @@ class Ring:
         self.radius = options.number("bound", 1e9)
 
     def _reach(self) -> float:
-        """A step that goes about as far as the solution is from zero, and does not overshoot a smooth agent."""
+        """A step that goes about as far as the solution is from zero, without overshooting."""
         hosts, zero = self.hosts, np.zeros(self.steps.size)
         size = 1 + max(map(norm, hosts.ask_all("ring_operator", zero)))
         beside = size * np.random.default_rng(0).standard_normal(zero.size) / np.sqrt(zero.size)
@@ -135,9 +139,11 @@ class Ring:
             if not largest(point) < 1e100:
                 session.reason = "stalled"
             elif session.rounds % self.check_every == 0 or not session.goes_on(MOST_ROUNDS):
-                # These methods carry no multipliers. Their moves suggest some, and one prox each makes them exact.
+                # These methods carry no multipliers. Their moves suggest some, and a prox makes them exact.
                 prices = self._slopes - self._slopes.mean(axis=0)
-                heard = session.resolve(point + self.steps * prices, self.steps, max(1e-2 * session.tol, 1e-12))
+                heard = session.resolve(
+                    point + self.steps * prices, self.steps, max(1e-2 * session.tol, 1e-12)
+                )
                 finding = session.referee.judge(heard, point)
                 if session.solved(finding):
                     return True

@@ -18,14 +18,20 @@ ADVICE = {
     "time": "The time limit came first. Raise time_limit or loosen tol.",
     "interrupted": "Interrupted. This is the best shared value so far.",
     "callback": "The callback stopped the run. This is the best shared value so far.",
-    "stalled": "Progress stopped short of the tolerance. Loosen tol, or restate the agents in units of similar size.",
+    "stalled": "Progress stopped short of the tolerance. Loosen tol, or use units of similar size.",
     "inexact": "An agent's fixed points could be described to a few digits only.",
 }
 
 
 class Session:
     def __init__(self, hosts: Hosts, settings: Settings, metric: Array, sense: float, began: float):
-        self.hosts, self.settings, self.tol, self.sense, self.began = hosts, settings, settings.tol, sense, began
+        self.hosts, self.settings, self.tol, self.sense, self.began = (
+            hosts,
+            settings,
+            settings.tol,
+            sense,
+            began,
+        )
         self.referee = Referee(hosts, metric)
         self.compromise = Compromise(hosts, self.tol, self.seconds_left)
         self.rounds, self.reason = 0, ""
@@ -50,7 +56,9 @@ class Session:
 
     def resolve(self, centres: Array, steps: Array, tol: float) -> Round:
         seconds = self.seconds_left()
-        return self._heard(self.hosts.ask("resolve", {k: (z, steps, tol, seconds) for k, z in enumerate(centres)}))
+        return self._heard(
+            self.hosts.ask("resolve", {k: (z, steps, tol, seconds) for k, z in enumerate(centres)})
+        )
 
     def forward(self, centres: Array, steps: Array) -> Round:
         return self._heard(self.hosts.ask("forward", {k: (z, steps) for k, z in enumerate(centres)}))
@@ -69,10 +77,10 @@ class Session:
         """Record a round. It is a solution only once the agents have inspected it."""
         passes = False
         if finding.error <= self.target:
-            claimed, finding = finding.error, self.referee.inspected(finding)
+            claimed, finding = finding.error, self.referee.inspected(finding, self.tol)
             passes = finding.error <= self.tol
             if not passes:
-                self.target = claimed * max(self.tol / finding.error, 0.1)
+                self.target = max(claimed * max(self.tol / finding.error, 0.1), min(self.tol, 1e-13))
         if passes or finding.error < self.best.error:
             self.best = finding
         seconds = time.perf_counter() - self.began
@@ -97,7 +105,9 @@ class Session:
             return
         self._suspicion = 2 * self.rounds
         half = len(self.history) // 2
-        earlier, lately = (min(p.primal for p in part) for part in (self.history[: half + 1], self.history[half:]))
+        earlier, lately = (
+            min(p.primal for p in part) for part in (self.history[: half + 1], self.history[half:])
+        )
         if lately > max(0.5 * earlier, self.tol):
             self.compromise.search(finding.point, self.rounds)
 

@@ -24,7 +24,13 @@ from .topology import read_graph
 
 
 def solve_agents(
-    agents: Any, shared: str, graph: Any, client: Any, algorithm: Any, settings: Settings, given: dict[str, Any]
+    agents: Any,
+    shared: str,
+    graph: Any,
+    client: Any,
+    algorithm: Any,
+    settings: Settings,
+    given: dict[str, Any],
 ) -> NetworkResult:
     began = time.perf_counter()
     if not isinstance(shared, str):
@@ -39,14 +45,18 @@ def solve_agents(
             f"Choose from: {', '.join(known)}."
         )
     on_ring = algorithm in RING_METHODS
-    options = Options(algorithm, RING_METHODS[algorithm], given) if on_ring else read_options(algorithm, given)
+    options = (
+        Options(algorithm, RING_METHODS[algorithm], given) if on_ring else read_options(algorithm, given)
+    )
     hosts = _hosts(list(functions.values()), labels, shared, client)
     try:
         hosts.open()
         profiles = hosts.ask_all("profile")
         _require_one_shape(profiles, hosts)
         sense = _sense(profiles, labels)
-        method: Splitting | Ring = (Ring if on_ring else Splitting)(hosts, profiles, mapping, algorithm, options)
+        method: Splitting | Ring = (Ring if on_ring else Splitting)(
+            hosts, profiles, mapping, algorithm, options
+        )
         plan = explained(hosts, profiles, mapping, method)
         if not settings.verbose:
             return _run(method, Session(hosts, settings, natural_steps(profiles), sense, began), plan)
@@ -137,13 +147,17 @@ def _ending(method: Splitting | Ring, session: Session) -> tuple[str, str]:
             exact = all(profile.exact for profile in method.profiles)
             return (cp.OPTIMAL, "") if exact else (cp.OPTIMAL_INACCURATE, ADVICE["inexact"])
         if session.history:
-            session.best = session.referee.inspected(session.best)
+            session.best = session.referee.inspected(session.best, session.tol)
     except KeyboardInterrupt:
         session.reason = "interrupted"
     except OutOfTime:
         session.reason = "time"
     tol = session.tol
-    gave_up = session.reason == "stalled" or (session.reason == "iterations" and session.settings.max_iter is None)
+    gave_up = session.reason == "stalled" or (
+        session.reason == "iterations" and session.settings.max_iter is None
+    )
     close = gave_up and session.best.error <= max(min(100 * tol, 1e-3), 1e-6)
-    slow = " Diminishing steps gain digits slowly; the default algorithm's are constant." * isinstance(method, Ring)
+    slow = " Diminishing steps gain digits slowly; the default algorithm's are constant." * isinstance(
+        method, Ring
+    )
     return cp.OPTIMAL_INACCURATE if close else cp.USER_LIMIT, ADVICE[session.reason] + slow

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ..algorithms.base import Residuals
 from ..arrays import Array
 from ..errors import ModelError
 from ..fixedpoint.options import Options
 from .acceleration import Accelerator
-from .evidence import Finding, Round
+from .evidence import Round
 from .hosts import Hosts
-from .iterations import DouglasRachford, FejerMonotone, Iteration
+from .iterations import DouglasRachford, FejerMonotone
 from .messages import Profile
 from .session import Session
 from .topology import Average
@@ -21,6 +22,7 @@ SPLITTINGS = {
     FejerMonotone.name: ("accelerate", "step_size", "alpha"),
 }
 MOST_ROUNDS = 10_000
+FIRST_INNER_TOL = 1e-6
 COSTLY_GRADIENT = 2e-3  # estimated seconds; below it, an inner solve is cheap beside the round that it spares
 GRADIENT_ROUNDS = 150  # that gradient steps may look set to need, before proxes take over
 
@@ -66,7 +68,9 @@ class Splitting:
         elif rough:
             self.reason = f"gradient steps do not fit {rough[0]}"
         else:
-            self.reason = "the agents are small, so whole proxes cost little and take fewer rounds than gradients"
+            self.reason = (
+                "the agents are small, so whole proxes cost little and take fewer rounds than gradients"
+            )
         self.first_steps, self.limit = self._gradient_steps() if self.gradients else (self.steps, math.inf)
 
     def _gradient_steps(self) -> tuple[Array, float]:
@@ -105,10 +109,17 @@ class Splitting:
         fejer = self.algorithm == FejerMonotone.name
         iteration = FejerMonotone(self.mapping, self.alpha) if fejer else DouglasRachford(self.mapping)
         start = np.zeros((self.hosts.count, self.steps.size))
-        state = Accelerator(iteration, self.first_steps, start, self.accelerate, self._adapts and not self.gradients)
-        gradients, tol, errors = self.gradients, 1e-5, []
+        state = Accelerator(
+            iteration, self.first_steps, start, self.accelerate, self._adapts and not self.gradients
+        )
+        gradients, tol = self.gradients, FIRST_INNER_TOL
+        errors: list[float] = []  # the least so far, round by round
         while session.goes_on(MOST_ROUNDS):
-            heard = session.forward(state.z, state.steps) if gradients else session.resolve(state.z, state.steps, tol)
+            heard = (
+                session.forward(state.z, state.steps)
+                if gradients
+                else session.resolve(state.z, state.steps, tol)
+            )
             session.rounds += 1
             finding = session.referee.judge(heard)
             if session.solved(finding):
@@ -122,11 +133,12 @@ class Splitting:
             elif gradients and not self.forced and _rounds_needed(errors, session.tol) > self._patience:
                 gradients, errors, self.algorithm = False, [], DouglasRachford.name
                 start = heard.x + self.steps * heard.slopes
-                state = Accelerator(DouglasRachford(self.mapping), self.steps, start, self.accelerate, self._adapts)
+                state = Accelerator(
+                    DouglasRachford(self.mapping), self.steps, start, self.accelerate, self._adapts
+                )
             else:
-                state.advance(heard.x, heard.slopes)
-                tol = _inner_tolerance(heard, errors[-1], session.target)
-        self.state = state
+                state.advance(heard.x, heard.slopes, finding.lean)
+                tol = _inner_tolerance(heard, finding.residuals, session.target)
         return False
 
     @property
@@ -134,11 +146,11 @@ class Splitting:
         return GRADIENT_ROUNDS / math.sqrt(self.mapping.gap)
 
 
-def _inner_tolerance(heard: Round, error: float, target: float) -> float:
+def _inner_tolerance(heard: Round, residuals: Residuals, target: float) -> float:
     """Extrapolation magnifies the agents' errors, and their gaps add up while their values may cancel."""
     share = (1 + abs(heard.value)) / heard.magnitude
-    from .acceleration import P
-    return max(min(P.get("IN",1e-3) * error, 1e-5) * min(1.0, 10 * share), 1e-12)
+    tol = min(max(1e-4 * min(residuals.primal, residuals.dual), 1e-4 * target), FIRST_INNER_TOL)
+    return max(tol * min(1.0, 10 * share), 1e-12)
 
 
 def _rounds_needed(errors: list[float], tol: float) -> float:
@@ -146,7 +158,11 @@ def _rounds_needed(errors: list[float], tol: float) -> float:
     rounds, earlier, error = len(errors), errors[len(errors) // 2 - 1], errors[-1]
     if rounds < 30 or error <= tol:
         return rounds
-    return rounds + rounds / 2 * math.log(error / tol) / math.log(earlier / error) if error < earlier else math.inf
+    return (
+        rounds + rounds / 2 * math.log(error / tol) / math.log(earlier / error)
+        if error < earlier
+        else math.inf
+    )
 
 
 def _has_stalled(errors: list[float]) -> bool:

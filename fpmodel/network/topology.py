@@ -100,10 +100,10 @@ def read_graph(graph: Any, keys: Sequence[Hashable], labels: Sequence[str]) -> A
     parts, part_of = connected_components(links, directed=False)
     if parts > 1:
         main = np.bincount(part_of).argmax()
-        apart = [labels[k] for k in np.flatnonzero(part_of != main)]
+        apart = [labels[k] for k in np.flatnonzero(part_of != main).tolist()]
         more = f" and {len(apart) - 5} more" if len(apart) > 5 else ""
         raise ModelError(
-            f"The graph is disconnected: no path joins {labels[np.argmax(part_of == main)]} to "
+            f"The graph is disconnected: no path joins {labels[int(np.argmax(part_of == main))]} to "
             f"{', '.join(apart[:5])}{more}."
         )
     return Mixing(links) if count > 1 else Average(1)
@@ -132,8 +132,8 @@ def _adjacency(graph: Any, count: int) -> Array | None:
     if (one_way := np.argwhere((matrix != 0) & (matrix.T == 0))).size:
         first, second = one_way[0]
         raise ModelError(
-            f"The graph's adjacency matrix must be symmetric, but has an edge at [{first}, {second}] and none "
-            f"at [{second}, {first}]."
+            f"The graph's adjacency matrix must be symmetric, but has an edge at [{first}, {second}] and "
+            f"none at [{second}, {first}]."
         )
     return matrix
 

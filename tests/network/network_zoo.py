@@ -3,6 +3,7 @@
 A kind is a function of the shared variable, a random generator and the agent's place, which gives a problem.
 """
 
+import warnings
 from functools import partial
 
 import cvxpy as cp
@@ -159,9 +160,12 @@ def pooled(kind, count=4, seed=0):
     stated = partial(kind, pooled=True) if kind in IMPLICIT else kind
     problems = [stated(x, np.random.default_rng([seed, k]), k) for k in range(count)]
     total = sum(problems[1:], problems[0])
-    scale = {small_numbers: 1e6, large_numbers: 1e-8}.get(kind, 1.0)  # Clarabel's tolerances suit sizes near 1
+    scale = {small_numbers: 1e6, large_numbers: 1e-8}.get(
+        kind, 1.0
+    )  # Clarabel's tolerances suit sizes near 1
     total = cp.Problem(total.objective * scale, total.constraints)
-    total.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # ten digits are more than is needed
+        total.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
     assert total.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
     return total.value / scale, x.value
 
