@@ -238,7 +238,7 @@ class AveragedPrimalDual(OperatorAveraged):
                 watched = self.needs_watching and k >= max(self.changes, FIRST_WATCHED)
                 residual = self.residual(state, self.apply(state).image) if watched else 0.0
                 # Newton steps raise the residual for a while, so there is an allowance that tends to 0.
-                allowance = allowance / 2 or 30 * residual
+                allowance = allowance / 2 or 30 * residual * (self.average == "newton")
                 plain = not plain and not residual <= max(0.9 * bound, allowance)
                 state = earlier if plain and not residual <= bound else state
                 if not (self.step_sizes or self.dual_steps) and k <= LAST_REBALANCING:

@@ -81,15 +81,46 @@ class PerspectivePolarProx(PolarProx):
         super().__init__(prox, alpha)
         self.heights = RootSearch(0.5, 1e-14, prox.precision)
 
+    def _excess(self, z: Array, height: float, step: float) -> float:
+        """prox_tκ(v, μ) is (λx, λ) with x = prox_(t/λ)f(v/λ), at the λ that makes this zero."""
+        self.found = self.prox(z[:-1] / height, step / height)
+        x, value = self.found.x, self.prox.value(self.found)
+        self.image = height * np.append(x, 1.0), height * value
+        return height - z[-1] + step * value - float((z[:-1] - height * x) @ x)
+
     def gauge_prox(self, z: Array, step: float) -> tuple[Array, float]:
-        """It is (λx, λ) with x = prox_(t/λ)f(v/λ), at the λ for which λ = μ + t f*(slope of f at x)."""
-        v, level, value = z[:-1], z[-1], 0.0
+        self.heights(lambda height: self._excess(z, height, step))
+        return self.image
 
-        def excess(height: float) -> float:
-            nonlocal value
-            self.found = self.prox(v / height, step / height)
-            x, value = self.found.x, self.prox.value(self.found)
-            return height - level + step * value - float((v - height * x) @ x)
+    def __call__(self, z: Array) -> PolarPoint:
+        return self._by_broyden(z) or super().__call__(z)
 
-        height = self.heights(excess)
-        return height * np.append(self.found.x, 1.0), height * value
+    def _by_broyden(self, z: Array) -> PolarPoint | None:
+        """Both equations at once, in log λ and log t. Far quicker than nested searches, but it may fail."""
+
+        def misses(logs: Array) -> Array:
+            excess = self._excess(z, *np.exp(logs))
+            return np.array([excess, norm(z - self.image[0]) / self.alpha - self.image[1]])
+
+        if self.heights.root <= self.heights.floor or self.steps.root <= self.steps.floor:
+            return None
+        logs = np.log([self.heights.root, self.steps.root])
+        miss = misses(logs)
+        slopes = np.array([(misses(logs + 1e-4 * unit) - miss) / 1e-4 for unit in np.eye(2)]).T
+        for _ in range(20):
+            if not math.isfinite(slopes.sum() + miss.sum()):
+                break
+            move = -np.linalg.lstsq(slopes, miss, rcond=1e-15)[0]
+            move /= max(1.0, norm(move))
+            earlier, logs = miss, logs + move
+            miss = misses(logs)
+            point, height = self.image
+            sizes = np.array([1 + norm(z) * norm(self.found.x), height + norm(z) / self.alpha])
+            if (
+                norm(move) <= 1e3 * self.prox.precision
+                and (np.abs(miss) <= 10 * self.prox.precision * sizes).all()
+            ):
+                self.heights.root, self.steps.root = np.exp(logs).tolist()
+                return PolarPoint(point, max(height, height + miss[1]))
+            slopes += np.outer(miss - earlier - slopes @ move, move) / (move @ move or 1.0)
+        return None
