@@ -69,6 +69,8 @@ class _Reference:
             resolution = Resolver(self._solve).resolve(problem.constraints)
             reference = cp.Problem(problem.objective, resolution.constraints + self._cuts(resolution))
             verdict = self._solve(reference)
+            if verdict.startswith("infeasible") and resolution.computed and not resolution.opaque:
+                verdict = self._solve(reference := cp.Problem(problem.objective, resolution.loosened()))
             if verdict in SOLVED:
                 best, found = float(reference.value), {x.id: current_value(x) for x in reference.variables()}
         except (Unresolved, NoProx) as failure:

@@ -6,7 +6,7 @@ written about the solution found, so that one point meets them all exactly, what
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
 import numpy as np
@@ -20,6 +20,7 @@ from .graph import Graph, graph_form
 Solve = Callable[[cp.Problem], str]
 
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+UNATTAINED = "ever improving towards a bound that it never attains"
 
 
 @dataclass
@@ -44,7 +45,31 @@ class SolutionSet:
 def solution_set(cost: cp.Expression, constraints: list[cp.Constraint], solve: Solve) -> SolutionSet:
     """All minimisers of the cost under the constraints."""
     graph = graph_form(cost, constraints)
-    return _read(graph, solve(cp.Problem(cp.Minimize(_weight(graph) * graph.cost), graph.cones)))
+    solutions = _read(graph, solve(cp.Problem(cp.Minimize(_weight(graph) * graph.cost), graph.cones)))
+    return _attained(graph, solutions, solve) if solutions.status in SOLVED else solutions
+
+
+def _attained(graph: Graph, solutions: SolutionSet, solve: Solve) -> SolutionSet:
+    """Where a term has levelled off, a solver stops for want of digits. See whether it could have gone on."""
+    constraints, moves, size = solutions.constraints[len(graph.constants) :], [], 0.0
+    for expression, tail in graph.constants:
+        entries, value = flat(expression), dense(expression.value).ravel()
+        held, level = np.flatnonzero(value <= tail), np.flatnonzero(value > tail)
+        constraints += [_held(entries[held])] if held.size else []
+        moves += [entries[level] - value[level]] if level.size else []
+        size = max(size, largest(value[level]))
+    if not moves:
+        return solutions
+    move = cp.hstack(moves)
+    status = solve(
+        cp.Problem(cp.Maximize(cp.sum(move)), [*constraints, move >= 0, cp.sum(move) <= 100 * size])
+    )
+    if status not in SOLVED:
+        return replace(solutions, exact=False)
+    gone = float(np.sum(move.value))
+    if gone < 1e-3 * size or not graph.cost.value <= solutions.value + 1e-9 * (1 + abs(solutions.value)):
+        return solutions
+    return SolutionSet(UNATTAINED) if gone > 99 * size else replace(solutions, exact=False)
 
 
 def slope_set(
@@ -99,12 +124,14 @@ def _weight(graph: Graph) -> float:
 def _read(graph: Graph, status: str) -> SolutionSet:
     if status not in SOLVED:
         return SolutionSet(status)
-    for variable in variables_of([*graph.constants, *graph.copies.values()]):
+    for variable in variables_of(
+        [*(pinned.expression for pinned in graph.constants), *graph.copies.values()]
+    ):
         if variable.value is None:
             variable.value = np.zeros(variable.shape)
     point = {key: dense(copy.value) for key, copy in graph.copies.items()}
     faces = _Faces(graph.cones, max(largest(value.ravel()) for value in point.values()))
-    constraints = [_held(expression) for expression in graph.constants]
+    constraints = [_held(pinned.expression) for pinned in graph.constants]
     constraints += [constraint for cone in graph.cones for constraint in faces.of(cone)]
     exact = faces.exact and status == cp.OPTIMAL
     return SolutionSet(status, point, dense(graph.cost.value).item(), exact, constraints, graph.copies)

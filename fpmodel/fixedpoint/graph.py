@@ -5,7 +5,7 @@ solutions. Every other atom becomes cone constraints, by cvxpy's graph forms.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -21,20 +21,30 @@ from ..operators.expressions import declared, dense, flat, stand_in, substitute,
 _STRICT_ENTRYWISE = (cp.exp, cp.logistic, cp.log, cp.entr, cp.xexp)
 
 
+class Pinned(NamedTuple):
+    """An affine expression that is the same at every solution.
+
+    Some atoms level off without a minimum: beyond `tail`, their slope is lost in rounding.
+    """
+
+    expression: cp.Expression
+    tail: float = np.inf
+
+
 @dataclass
 class Graph:
     """All in private variables; `copies` gives the one for each of the original's, by id."""
 
     cost: cp.Expression
     cones: list[cp.Constraint]
-    constants: list[cp.Expression]  # affine, and the same at every solution
+    constants: list[Pinned]
     copies: dict[int, cp.Variable]
 
 
 def graph_form(cost: cp.Expression, constraints: list[cp.Constraint]) -> Graph:
     originals = variables_of([cost, *constraints])
     constraints = list(constraints)
-    constants: list[cp.Expression] = []
+    constants: list[Pinned] = []
     atoms = _outer_atoms(cost)
     rewritten = {}
     for atom, counted in zip(atoms, _counted_entries(cost, atoms), strict=True):
@@ -52,7 +62,7 @@ def graph_form(cost: cp.Expression, constraints: list[cp.Constraint]) -> Graph:
     return Graph(
         substitute(cost, copies),
         [standard for cone in cones for standard in _standard(cone)],
-        [substitute(expression, copies) for expression in constants],
+        [Pinned(substitute(expression, copies), tail) for expression, tail in constants],
         {variable.id: copies[variable.id] for variable in originals},
     )
 
@@ -93,7 +103,7 @@ def _counted_entries(cost: cp.Expression, atoms: list[Any]) -> list[Array]:
 
 
 def _rewrite(
-    atom: Any, counted: Array, constraints: list[cp.Constraint], constants: list[cp.Expression]
+    atom: Any, counted: Array, constraints: list[cp.Constraint], constants: list[Pinned]
 ) -> cp.Expression:
     """What stands for the atom in the cost. Adds to `constraints` and `constants`."""
     if not counted.any():
@@ -106,7 +116,7 @@ def _rewrite(
     if isinstance(atom, Power) and float(atom.p.value) > 1 and counted.all():
         is_norm = isinstance(argument, Pnorm) and argument.p > 1
         if (is_norm or isinstance(argument, cp.abs)) and argument.args[0].is_affine():
-            constants.append(argument.args[0])
+            constants.append(Pinned(argument.args[0]))
             return atom
     varying = [k for k, part in enumerate(atom.args) if not part.is_constant()]
     entrywise = isinstance(atom, (*_STRICT_ENTRYWISE, Power, cp.kl_div, cp.rel_entr))
@@ -117,11 +127,20 @@ def _rewrite(
     ):
         arguments = list(atom.args)
         argument = arguments[varying[0]] = _affine(arguments[varying[0]], constraints)
-        constants.append(flat(argument)[np.flatnonzero(counted)] if entrywise else _constant(atom, argument))
+        pinned = flat(argument)[np.flatnonzero(counted)] if entrywise else _constant(atom, argument)
+        constants.append(_with_tail(atom, pinned))
         return atom.copy(arguments)
     expression, cones = Dcp2Cone().canonicalize_tree(atom, False)
     constraints += cones
     return expression
+
+
+def _with_tail(atom: Any, argument: cp.Expression) -> Pinned:
+    """The tail starts where the slope has fallen to about 1e-6."""
+    if isinstance(atom, cp.exp | cp.logistic):
+        return Pinned(-argument, 14.0)
+    power = 0.0 if isinstance(atom, cp.log) else float(atom.p.value) if isinstance(atom, Power) else 1.0
+    return Pinned(argument, 1e6 ** (1 / (1 - power))) if power <= 0 else Pinned(argument)
 
 
 def _constant(atom: Any, argument: cp.Expression) -> cp.Expression:

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..algorithms.base import Residuals
-from ..arrays import Array, largest
+from ..arrays import Array, joined, largest
 from ..errors import ModelError
 from ..operators.expressions import fingerprint
 from ..operators.oracles import NoProx
@@ -52,8 +52,8 @@ class MethodPlan(Plan):
                     f"These do: {', '.join(self.applicable)}."
                 )
             self._values = values
-        start = {x: starting_value(x) for x in self._model.variables if warm_start}
-        return Method(self.algorithm, self._model, self._options, self._model.pack(start, "start"))
+        start = joined([starting_value(x).ravel() for x in self._model.variables])
+        return Method(self.algorithm, self._model, self._options, start if warm_start else 0 * start)
 
     def __str__(self) -> str:
         method = self._method(warm_start=True)

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import Equality, Inequality
 
-from ..arrays import Array, norm
+from ..arrays import Array, largest, norm
 from ..errors import ModelError
 from ..operators.base import BlackBox, Composition, Operator
 from ..operators.combinations import Average, Relaxation
@@ -50,8 +51,20 @@ class Resolution:
     conclusions: list[tuple[ImplicitConstraint, str]] = field(default_factory=list)
     parts: list[tuple[ImplicitConstraint, list[cp.Constraint]]] = field(default_factory=list)
     optima: list[tuple[Argmin, float]] = field(default_factory=list)
+    # The constraints whose constants an earlier stage computed, each with the error that those may carry.
+    computed: dict[int, float] = field(default_factory=dict)
     exact: bool = True
     symbolic: bool = True  # True while the constraints hold for any values of the parameters
+
+    def loosened(self) -> list[cp.Constraint]:
+        """The constraints, with room for the errors by which separate stages may contradict one another."""
+        constraints = []
+        for one in self.constraints:
+            if one.id in self.computed and isinstance(one, Equality | Inequality):
+                excess = cp.abs(one.expr) if isinstance(one, Equality) else one.expr
+                one = (excess <= self.computed[one.id]).set_label(one.label)
+            constraints.append(one)
+        return constraints
 
 
 class _Displaced(Operator):
@@ -106,6 +119,8 @@ class Resolver:
         variables = constraint.variables()
         cost = constraint.cost + sum(cp.sum(0 * x) for x in variables)
         solutions = solution_set(cost, inner.constraints, self._solve)
+        if solutions.status == cp.INFEASIBLE and inner.computed:
+            solutions = solution_set(cost, inner.loosened(), self._solve)
         self._accept(solutions, {x.id: x for x in variables}, f"The inner problem of {constraint.name()}")
         self._out.exact &= inner.exact
         self._out.assumed += inner.assumed
@@ -121,8 +136,13 @@ class Resolver:
         if solutions.status not in SOLVED:
             status = cp.INFEASIBLE_INACCURATE if "inaccurate" in solutions.status else cp.INFEASIBLE
             raise Unresolved(status, f"{subject} is {solutions.status.split('_')[0]}, so it has no solution.")
-        self._out.constraints += [one.set_label("a face found earlier") for one in solutions.on(expressions)]
+        faces = [one.set_label("a face found earlier") for one in solutions.on(expressions)]
+        self._add_computed(faces, max(largest(value.ravel()) for value in solutions.point.values()))
         self._out.exact &= solutions.exact
+
+    def _add_computed(self, constraints: list[cp.Constraint], size: float) -> None:
+        self._out.constraints += constraints
+        self._out.computed |= {one.id: _NO_GAP * (1 + size) for one in constraints}
 
     def _fixed_point(self, operator: Operator, x: cp.Expression) -> str:
         if isinstance(operator, Projection):
@@ -185,7 +205,7 @@ class Resolver:
         if equations is None:
             advice = f"{model.operator} has no fixed point: the equations T(x) = x contradict one another."
             raise Unresolved(cp.INFEASIBLE, advice)
-        self._out.constraints += equations
+        self._add_computed(equations, largest(model.offset))
 
     def _black_box(self, operator: Operator, x: cp.Expression) -> str:
         if self._probe and (model := probed_model(operator, x.shape)):
@@ -226,7 +246,11 @@ class Resolver:
         move = point - image
         gap = 0.0 if anchor.negligible(move) else norm(move.ravel())
         if isinstance(operator, Projection) and not gap:
-            self._out.constraints += _membership(operator, anchor.at(image))
+            shifted = anchor.at(image)
+            if shifted is anchor.x:
+                self._out.constraints += _membership(operator, shifted)
+            else:
+                self._add_computed(_membership(operator, shifted), largest(image.ravel()))
         elif isinstance(operator, Prox | GradientStep):
             constraints, at = (operator.constraints, image) if isinstance(operator, Prox) else ([], point)
             x = operator.variable if isinstance(operator, Prox) else cp.Variable(point.shape)

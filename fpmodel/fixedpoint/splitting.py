@@ -39,7 +39,7 @@ class CutSplitting:
         self._nearest = ProxOracle(
             cp.Constant(0.0), constraints, self.targets, "the model's other constraints"
         )
-        self._opaque = opaque
+        self.cost, self._opaque = cost, opaque
         self._ends = np.cumsum([target.size for target in self.targets])
         self.sets: list[FixedSet] = []
 

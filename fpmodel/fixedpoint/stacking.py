@@ -1,6 +1,5 @@
 """A model as the papers state it: one vector, an objective in summands, and a list of operators."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -96,18 +95,15 @@ class Stacked:
         return Prox(cost, limits, self.z, 1.0)
 
     def pack(self, values: Any, option: str) -> Array:
-        """From an array for a single variable, or a mapping from variables to arrays."""
-        if not isinstance(values, Mapping):
-            if len(self.variables) > 1:
-                raise ModelError(f"With several variables, `{option}` maps each variable to its array.")
-            values = {self.variables[0]: values}
-        given = {getattr(x, "id", None): value for x, value in values.items()}
-        if not given.keys() <= self._places.keys():
-            raise ModelError(f"The keys of `{option}` must be variables of the model.")
+        """From an array, or with several variables, a list of arrays in the problem's order."""
+        count = len(self.variables)
+        if count > 1 and not (isinstance(values, list | tuple) and len(values) == count):
+            names = ", ".join(x.name() for x in self.variables)
+            raise ModelError(f"With several variables, `{option}` takes a list of arrays, for {names}.")
         parts = []
-        for x in self.variables:
+        for x, value in zip(self.variables, values if count > 1 else [values], strict=True):
             try:
-                parts.append(np.broadcast_to(dense(given.get(x.id, 0.0)), x.shape).ravel())
+                parts.append(np.broadcast_to(dense(value), x.shape).ravel())
             except (TypeError, ValueError):
                 raise ModelError(f"`{option}` needs an array of shape {x.shape} for {x.name()}.") from None
         if not np.isfinite(packed := joined(parts)).all():

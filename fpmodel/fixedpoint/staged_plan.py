@@ -214,7 +214,9 @@ class StagedPlan(Plan):
         if isinstance(last, Unresolved):
             raise last
         result = (
-            self._ordinary(last, resolution, watch) if isinstance(last, FormPlan) else self._cuts(last, watch)
+            self._ordinary(last, resolution, watch)
+            if isinstance(last, FormPlan)
+            else self._cuts(last, resolution, watch)
         )
         if result.status in SOLVED and not all(
             model.holds_near(dense(x.value).ravel()) for model, x in resolution.assumed
@@ -229,6 +231,10 @@ class StagedPlan(Plan):
     def _ordinary(self, plan: FormPlan, resolution: Resolution, watch: Watch) -> Result:
         settings = watch.settings
         result = plan.solve(*settings._replace(time_limit=watch.seconds_left, verbose=False))
+        conflicts = {one.id for one in result.conflicts}
+        if result.status.startswith("infeasible") and resolution.computed:
+            plan = FormPlan(cp.Problem(plan.problem.objective, resolution.loosened()), **self._choices)
+            result = plan.solve(*settings._replace(time_limit=watch.seconds_left, verbose=False))
         watch.iterations, watch.history = result.iterations, result.history
         for tol in (1e-2 * settings.tol, 1e-4 * settings.tol):
             if result.status != cp.OPTIMAL or tol < 1e-12 or not self._unmet(resolution, settings.tol):
@@ -244,15 +250,19 @@ class StagedPlan(Plan):
         duals = {one.id: dual_values(one) for one in ordinary}
         values: dict[int, Any] = {x.id: current_value(x) for x in self.problem.variables()}
         final = watch.result(result.status, result.algorithm, result.advice, values, duals)
-        own = {one.id for one in ordinary}
-        final.conflicts = [one for one in result.conflicts if one.id in own]
-        for constraint, parts in resolution.parts:
-            if {part.id for part in parts} & {one.id for one in result.conflicts}:
-                final.conflicts.append(constraint)
+        if result.conflicts:
+            conflicts |= {whole.id for whole, parts in resolution.parts if conflicts & {c.id for c in parts}}
+            final.conflicts = [one for one in self.problem.constraints if one.id in conflicts]
         return final
 
-    def _cuts(self, splitting: CutSplitting, watch: Watch) -> Result:
-        status = splitting.run(watch)
+    def _cuts(self, splitting: CutSplitting, resolution: Resolution, watch: Watch) -> Result:
+        try:
+            status = splitting.run(watch)
+        except Unresolved as failure:
+            if failure.status != cp.INFEASIBLE or not resolution.computed:
+                raise
+            splitting = CutSplitting(splitting.cost, resolution.loosened(), resolution.opaque)
+            status = splitting.run(watch)
         values: dict[int, Array] = splitting.oracle.solution()
         own = {one.id for one in self.problem.constraints}
         duals = {}
@@ -260,10 +270,10 @@ class StagedPlan(Plan):
             copies = splitting.oracle.multipliers(watch.tol)
             duals = {key: dual_values(copy) for key, copy in copies.items()}
         advice = "" if status == cp.OPTIMAL else watch.why_stopped()
-        if status != cp.OPTIMAL and not watch.spent:
-            advice = (
-                "The iterates came to rest, but the black box's precision leaves the evidence short of tol."
-            )
+        if status == cp.OPTIMAL_INACCURATE and not watch.spent:
+            advice = "The iterates came to rest, but the black box's precision limits the evidence."
+        elif status == cp.USER_LIMIT and not watch.spent:
+            advice = "The black box barely moves this point, yet no fixed point is near. It may have none."
         return watch.result(
             status, CUTS, advice, {x.id: values[x.id] for x in self.problem.variables()}, duals
         )

@@ -15,7 +15,17 @@ from ..form import Form
 from ..form_plan import FormPlan
 from ..functions.piecewise import Square
 from .explicit_prox import Minimiser, explicit_minimiser
-from .expressions import declared, dense, fingerprint, flat, parameters_of, stand_in, substitute, variables_of
+from .expressions import (
+    continuous,
+    declared,
+    dense,
+    fingerprint,
+    flat,
+    parameters_of,
+    stand_in,
+    substitute,
+    variables_of,
+)
 from .inner import solve_closely
 from .spectra import largest_eigenvalue
 
@@ -44,6 +54,7 @@ class ProxOracle:
 
     def __init__(self, cost: cp.Expression, constraints: list[cp.Constraint], targets: list[Any], name: str):
         originals = variables_of([cost, *constraints, *targets])
+        continuous(originals, "A model with a black box")
         self._copies = {variable.id: stand_in(variable, signed=True) for variable in originals}
         self._cost, self._name = substitute(cost, self._copies), name
         self.constraint_ids = [constraint.id for constraint in constraints]

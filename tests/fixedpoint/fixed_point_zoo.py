@@ -97,6 +97,13 @@ def half_space_beyond_a_ball(rng):
 
 
 @resolved
+def balls_that_touch(rng):
+    x, a = cp.Variable(20), units(rng, 1, 20)[0]
+    T = fp.project(cp.norm(x) <= 1) @ fp.project(cp.norm(x - 3 * a) <= 2)
+    return pair(cp.sum_squares(x - rng.standard_normal(20)), [fp.fixed_point(T, x)], [x == a])
+
+
+@resolved
 def cycle_of_three_cylinders(rng):
     """No function has these fixed points for minimisers."""
     x, centres = cp.Variable(6), 4 * np.eye(3) + rng.uniform(0, 1, (3, 3))
@@ -139,6 +146,14 @@ def semidefinite_cone_apart(rng):
     X, G = cp.Variable((5, 5), symmetric=True), rng.standard_normal((5, 5))
     T = fp.project(X >> 0) @ fp.project(X[0, 0] == -1)
     return pair(cp.sum_squares(X - G - G.T), [fp.fixed_point(T, X)], [X[0] == 0, X[1:, 1:] >> 0])
+
+
+@resolved
+def faces_that_share_only_the_origin(rng):
+    """Every constant of the last stage is a rounding error, and they contradict one another."""
+    X = cp.Variable((6, 6), symmetric=True)
+    T = fp.project(X >> 0) @ fp.project(cp.trace(X) <= -1)
+    return pair(cp.sum_squares(X - rng.standard_normal()), [fp.fixed_point(T, X)], [X == 0])
 
 
 @resolved
@@ -269,6 +284,21 @@ def maximisers_on_a_cylinder(rng):
 
 
 @resolved
+def optimal_face_of_an_sdp(rng):
+    X, basis = cp.Variable((5, 5), PSD=True), np.linalg.qr(rng.standard_normal((5, 5)))[0]
+    inner = fp.argmin(cp.trace(basis * [1, 1, 1, 2, 3] @ basis.T @ X), [cp.trace(X) == 1])
+    plain = [cp.trace(X) == 1, X @ basis[:, 3:] == 0]
+    return pair(cp.sum_squares(X - rng.standard_normal((5, 5))), [inner], plain)
+
+
+@resolved
+def exponential_constraint_inside(rng):
+    x, shares = cp.Variable(6), rng.dirichlet(np.ones(4) * 5)
+    inner = fp.argmin(cp.Maximize(shares @ x[:4]), [cp.sum(cp.exp(x[:4])) <= 1, cp.exp(x[4]) <= 2])
+    return pair(cp.sum_squares(x - 1), [inner], [x[:4] == np.log(shares), x[4] <= np.log(2)])
+
+
+@resolved
 def three_levels(rng):
     x, y = cp.Variable(6), rng.standard_normal(6)
     first = fp.argmin(-x[0] - x[1], [cp.abs(x) <= 1])
@@ -348,6 +378,14 @@ def hidden_projected_gradient(rng):
     b, step = A @ rng.uniform(0, 1, 20), 1 / np.linalg.norm(A, 2) ** 2
     T = fp.Operator(lambda v: np.maximum(v - step * A.T @ (A @ v - b), 0))
     return pair(cp.sum_squares(x - rng.standard_normal(20)), [fp.fixed_point(T, x)], [x >= 0, A @ x == b])
+
+
+@black_box
+def hidden_lens(rng):
+    x, a = cp.Variable(60), units(rng, 1, 60)[0]
+    T = fp.Operator(lambda v: to_ball(to_ball(v, 1.5 * a)), averaged=2 / 3)
+    plain = [cp.norm(x) <= 1, cp.norm(x - 1.5 * a) <= 1]
+    return pair(cp.norm1(x - rng.standard_normal(60)), [fp.fixed_point(T, x)], plain)
 
 
 @black_box
