@@ -81,7 +81,7 @@ class PolarProximal:
 
     @property
     def step_cost(self) -> float:
-        return 20 * self.prox.cost
+        return 10 * self.prox.cost
 
     def begin(self, x: Array) -> Array:
         """A minimiser x gives the fixed point v = x / (1 + α f(x)), so a warm start is scaled alike."""
