@@ -45,7 +45,9 @@ class SolutionSet:
 def solution_set(cost: cp.Expression, constraints: list[cp.Constraint], solve: Solve) -> SolutionSet:
     """All minimisers of the cost under the constraints."""
     graph = graph_form(cost, constraints)
-    solutions = _read(graph, solve(cp.Problem(cp.Minimize(_weight(graph) * graph.cost), graph.cones)))
+    status = solve(cp.Problem(cp.Minimize(_weight(graph) * graph.cost), graph.cones))
+    is_linear = not graph.constants and all(isinstance(cone, Zero | NonNeg) for cone in graph.cones)
+    solutions = _read(graph, status, is_linear)
     return _attained(graph, solutions, solve) if solutions.status in SOLVED else solutions
 
 
@@ -121,7 +123,7 @@ def _weight(graph: Graph) -> float:
     return 1 / spread if 0 < spread < 0.1 else 1.0
 
 
-def _read(graph: Graph, status: str) -> SolutionSet:
+def _read(graph: Graph, status: str, is_linear: bool = False) -> SolutionSet:
     if status not in SOLVED:
         return SolutionSet(status)
     for variable in variables_of(
@@ -130,7 +132,7 @@ def _read(graph: Graph, status: str) -> SolutionSet:
         if variable.value is None:
             variable.value = np.zeros(variable.shape)
     point = {key: dense(copy.value) for key, copy in graph.copies.items()}
-    faces = _Faces(graph.cones, max(largest(value.ravel()) for value in point.values()))
+    faces = _Faces(graph.cones, max(largest(value.ravel()) for value in point.values()), is_linear)
     constraints = [_held(pinned.expression) for pinned in graph.constants]
     constraints += [constraint for cone in graph.cones for constraint in faces.of(cone)]
     exact = faces.exact and status == cp.OPTIMAL
@@ -138,7 +140,8 @@ def _read(graph: Graph, status: str) -> SolutionSet:
 
 
 def _held(expression: cp.Expression) -> cp.Constraint:
-    return expression == dense(expression.value)
+    value = dense(expression.value)
+    return expression == np.where(np.abs(value) < 1e-14, 0.0, value)
 
 
 def _multipliers(cone: cp.Constraint) -> list[Array]:
@@ -149,10 +152,12 @@ def _multipliers(cone: cp.Constraint) -> list[Array]:
 class _Faces:
     """For each kind of cone, the face that its multiplier exposes."""
 
-    def __init__(self, cones: list[cp.Constraint], size: float):
+    def __init__(self, cones: list[cp.Constraint], size: float, is_linear: bool):
         duals = [part for cone in cones if not isinstance(cone, Zero) for part in _multipliers(cone)]
         self._dual_size = max([1.0, *(largest(part.ravel()) for part in duals)])
         self._primal_size = max(1.0, size)
+        # Only in a linear program is one of each multiplier and slack sure to outweigh the other.
+        self._lead = 1.0 if is_linear else 10.0
         self.exact = True
 
     def of(self, cone: cp.Constraint) -> list[cp.Constraint]:
@@ -170,7 +175,7 @@ class _Faces:
 
     def _binds(self, multiplier: Array, slack: Array) -> Array:
         """Where both are near zero nothing binds: to hold too much would lose solutions unnoticed."""
-        return multiplier / self._dual_size > np.maximum(1e-8, 10 * slack / self._primal_size)
+        return multiplier / self._dual_size > np.maximum(1e-8, self._lead * slack / self._primal_size)
 
     def _orthant(self, cone: cp.Constraint) -> list[cp.Constraint]:
         slack, value = cone.expr, dense(cone.expr.value)

@@ -233,7 +233,10 @@ class StagedPlan(Plan):
         result = plan.solve(*settings._replace(time_limit=watch.seconds_left, verbose=False))
         conflicts = {one.id for one in result.conflicts}
         if result.status.startswith("infeasible") and resolution.computed:
-            plan = FormPlan(cp.Problem(plan.problem.objective, resolution.loosened()), **self._choices)
+            # Thin slabs suit an interior method best.
+            interior = not self._is_directed and "interior-point" in plan.applicable
+            choices = self._choices | ({"algorithm": "interior-point"} if interior else {})
+            plan = FormPlan(cp.Problem(plan.problem.objective, resolution.loosened()), **choices)
             result = plan.solve(*settings._replace(time_limit=watch.seconds_left, verbose=False))
         watch.iterations, watch.history = result.iterations, result.history
         for tol in (1e-2 * settings.tol, 1e-4 * settings.tol):
