@@ -29,7 +29,7 @@ def compile(
         from .least_squares_plan import LeastSquaresPlan
 
         return LeastSquaresPlan(
-            problem, mapping, lambda stated: _planned(stated, algorithm, mapping, backend, options)
+            problem, str(mapping), lambda stated: _planned(stated, algorithm, mapping, backend, options)
         )
     return _planned(problem, algorithm, mapping, backend, options)
 

@@ -49,8 +49,11 @@ class Budget:
             slope = self._sums(stiffness * (clipped == shifted))
             # Where every variable is at a bound the total is flat, so stride ever further.
             newton = price + excess / np.where(slope > 0, slope, self._sums(stiffness) * 0.25**attempt)
-            price = np.where(
-                done, price, np.where((low < newton) & (newton < high), newton, (low + high) / 2)
-            )
+            # A step lost in rounding has found the root, as nearly as it can be.
+            done |= (newton == price) & (slope > 0)
+            if done.all():
+                break
+            inside = ((low < newton) & (newton < high)) | np.isinf(high - low)
+            price = np.where(done, price, np.where(inside, newton, (low + high) / 2))
         self.multipliers = price
         x[self.index] = shifted

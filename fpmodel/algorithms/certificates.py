@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array, joined, largest, norm
 from ..form import Form
 from .base import Scaling
+from .stopping import NOISE
 
 # A certificate must rule out every point up to this many times the size of the data.
 MARGIN = 1e7
@@ -27,7 +28,7 @@ def infeasibility(form: Form, scaling: Scaling, ray: Array, x: Array) -> tuple[A
     pushes = np.where(held, bound, 0.0) * pull
     excess = float(y @ form.offset + pushes.sum()) - support
     magnitude = float(np.abs(y) @ np.abs(form.offset) + np.abs(pushes).sum()) + abs(support)
-    if not excess > 1e-9 * magnitude:
+    if not excess > max(1e-9 * magnitude, NOISE * float(np.abs(y).sum())):
         return None
     # Any feasible point x has ⟨loose, x⟩ ≤ −excess.
     loose = np.where(held, 0.0, pull)

@@ -57,7 +57,11 @@ class ForwardBackward:
                 force = move / self.steps
                 size = float(force @ move)
                 bend = self._bend(move, ahead_images, slopes, new_images)
-                if bend <= size or size <= 1e-28 * float(new_x @ (new_x / self.steps)):
+                if (
+                    bend <= size
+                    or not size > 1e-28 * float(new_x @ (new_x / self.steps))
+                    or self.length < 1e-200
+                ):
                     break
                 self.set_length(self.length * (max(0.8 * size / bend, 0.1) if math.isfinite(bend) else 0.1))
             yield half, new_x, new_images, math.sqrt(size / self.length)

@@ -17,6 +17,8 @@ from ..functions.sets import Ball1
 from .base import Candidate, Residuals, Scaling
 
 ROUNDING = 1e-14
+# Data that should be zero often holds rounding this large, so a violation below it counts for nothing.
+NOISE = 1e-15
 
 
 class Verdict(NamedTuple):
@@ -74,7 +76,8 @@ class Judge:
             primal = max(
                 primal, _violation(term, np.maximum(np.abs(residual) - np.minimum(noise, 1e-5), 0.0), u[rows])
             )
-            scaled_violation = math.hypot(scaled_violation, norm(self.scaling.rows[rows] * residual))
+            if largest(residual) > 10 * NOISE:
+                scaled_violation = math.hypot(scaled_violation, norm(self.scaling.rows[rows] * residual))
         if self.has_scale and scaled_violation:
             primal = max(primal, scaled_violation / (reach or 1.0))
 

@@ -100,6 +100,9 @@ def same(first: Any, second: Any) -> bool:
         return all(same(getattr(first, part), getattr(second, part)) for part in parts)
     if isinstance(first, list | tuple):
         return len(first) == len(second) and all(map(same, first, second))
+    if isinstance(first, dict):
+        keys = [[id(key) if hasattr(key, "shape") else key for key in table] for table in (first, second)]
+        return keys[0] == keys[1] and same(list(first.values()), list(second.values()))
     if isinstance(first, LinearMap):
         return all(same(getattr(first, field.name), getattr(second, field.name)) for field in fields(first))
-    return bool(first == second)
+    return (first == second) is True or (isinstance(first, np.generic) and bool(first == second))

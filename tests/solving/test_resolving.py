@@ -95,6 +95,13 @@ def test_a_parameter_that_cvxpy_does_not_list_is_followed():
     assert fp.solve(problem).value == pytest.approx(np.sqrt(50) - 0.25)
 
 
+def test_options_that_hold_arrays_can_be_given_twice():
+    problem = ZOO["lasso"]()
+    for scale in (1.0, 1.0, 2.0):
+        metric = {problem.variables()[0]: np.full(50, scale)}
+        assert fp.solve(problem, algorithm="averaged-forward-backward", metric=metric).status == "optimal"
+
+
 def test_a_cold_start_repeats_exactly():
     plan = fp.compile(ZOO["denoising"](), algorithm="primal-dual")
     first, second = plan.solve(warm_start=False), plan.solve(warm_start=False)

@@ -151,6 +151,21 @@ def test_overflow_is_not_success(algorithm):
     assert fp.solve(problem, algorithm=algorithm, max_iter=300).status != "optimal"
 
 
+def test_a_budget_far_below_the_data_is_met():
+    x = cp.Variable(4)
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(x - 0.35)), [cp.abs(x) <= 1e-8, cp.abs(cp.sum(x[:2])) <= 1e-8]
+    )
+    assert fp.solve(problem).status == "optimal"
+    np.testing.assert_allclose(x.value, [5e-9, 5e-9, 1e-8, 1e-8], rtol=1e-4)
+
+
+def test_rounding_where_zero_was_meant_is_no_conflict():
+    X = cp.Variable((3, 3))
+    result = fp.solve(cp.Problem(cp.Minimize(cp.norm1(X - 1)), [X == 1e-22, cp.trace(X) == 0]))
+    assert (result.status, result.value) == ("optimal", pytest.approx(9))
+
+
 def test_verbose_prints_the_plan_the_progress_and_the_result(capsys):
     fp.solve(ZOO["lasso"](), verbose=True)
     printed = capsys.readouterr().out
