@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-import fpmodel  # noqa: F401  (registers the solve method)
+import fpmodel
 from fpmodel.compiler.audit import violation
 
 ACCURACY = 1e-4

@@ -59,9 +59,8 @@ def small_models() -> None:
             min(seconds_of(partial(built(name, 0.004).solve, **how)) for _ in range(3)) for how in solvers
         )
         ratios.append(ours / theirs)
-    print(
-        f"at size 0.004, fpmodel's time over Clarabel's: median {statistics.median(ratios):.2f}, most {max(ratios):.1f}"
-    )
+    median = statistics.median(ratios)
+    print(f"at size 0.004, fpmodel's time over Clarabel's: median {median:.2f}, most {max(ratios):.1f}")
 
 
 def path() -> None:
@@ -123,13 +122,14 @@ def fused_kernels() -> None:
             state = method.begin(Start(np.zeros(X.size), None))
             step = partial(method.mix, state, state.copy(), 1)
             step_seconds.append(min(timeit.repeat(step, number=10, repeat=5)) / 10)
-        # Read: x, its anchor, the data, y twice, y's anchor, the extrapolation, the weights. Written: x, y, it.
+        # Reads x, y twice, both anchors, data, weights and the extrapolation; writes x, y and the last.
         traffic, source, target = 15 * 8 * X.size, np.ones(7 * X.size), np.ones(7 * X.size)
         copying = min(timeit.repeat(partial(np.copyto, target, source), number=10, repeat=5)) / 10
         one, two = step_seconds
         print(
             f"{side} × {side}: a step {1e3 * one:.2f} ms on one thread ({traffic / one / 1e9:.0f} GB/s), "
-            f"{1e3 * two:.2f} ms on two ({traffic / two / 1e9:.0f} GB/s); a copy {2 * source.nbytes / copying / 1e9:.0f} GB/s"
+            f"{1e3 * two:.2f} ms on two ({traffic / two / 1e9:.0f} GB/s); "
+            f"a copy {2 * source.nbytes / copying / 1e9:.0f} GB/s"
         )
 
 

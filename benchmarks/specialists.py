@@ -132,7 +132,7 @@ def deblurring(side: int) -> None:
     problem = Deblurring(side)
     seconds, megabytes, value, steps = in_child(partial(problem.ours, 1e-3), 3600)
     print(
-        f"deblurring {side} × {side}: fpmodel {seconds:.1f} s, {megabytes:.0f} MB, {steps} steps, objective {value:.7g}"
+        f"{side} × {side}: fpmodel {seconds:.1f} s, {megabytes:.0f} MB, {steps} steps, objective {value:.7g}"
     )
     steps, seconds = problem.theirs(tau, share, value, 2000)
     print(f"PyProximal (τ = {tau}, share {share:.2g}) to the same objective: {seconds:.1f} s, {steps} steps")

@@ -85,9 +85,8 @@ def main() -> None:
     if unknown := set(arguments.names) - set(MODELS):
         parser.error(f"unknown model {unknown.pop()}; choose from {', '.join(MODELS)}")
 
-    print(
-        "| model | algorithm | s | MB | fastest rival | s | MB | speed-up |\n|---|---|--:|--:|---|--:|--:|--:|"
-    )
+    print("| model | algorithm | s | MB | fastest rival | s | MB | speed-up |")
+    print("|---|---|--:|--:|---|--:|--:|--:|")
     rows = []
     for name in arguments.names or MODELS:
         rows.append(race(name, arguments.size, arguments.limit, arguments.forced))

@@ -12,11 +12,11 @@ from scipy.sparse.linalg import aslinearoperator
 import fpmodel as fp
 from fpmodel.algorithms.base import Start
 from fpmodel.algorithms.driver import Driver, Limits, Stage
-from fpmodel.algorithms.newton_envelopes import Envelope, as_ramp
-from fpmodel.algorithms.newton_factors import ActiveFactor, DenseFactor, FixedFactor
-from fpmodel.algorithms.newton_multiplier import NewtonMultiplier
-from fpmodel.algorithms.newton_penalty import Penalty
-from fpmodel.algorithms.newton_sides import DualSide, PrimalSide, dual_split
+from fpmodel.algorithms.newton.envelopes import Envelope, as_ramp
+from fpmodel.algorithms.newton.factors import ActiveFactor, DenseFactor, FixedFactor
+from fpmodel.algorithms.newton.method import NewtonMultiplier
+from fpmodel.algorithms.newton.penalty import Penalty
+from fpmodel.algorithms.newton.sides import DualSide, PrimalSide, dual_split
 from fpmodel.compiler.scale import equilibrate
 from fpmodel.form import Form, Term
 from fpmodel.functions.piecewise import Square

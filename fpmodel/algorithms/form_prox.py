@@ -9,7 +9,7 @@ from ..form import Form
 from ..split import split_form
 from .base import Candidate, Scaling, Start
 from .driver import Driver, Limits, Stage
-from .newton_multiplier import NewtonMultiplier
+from .newton.method import NewtonMultiplier
 from .parts import Separable
 
 INNER_TOLERANCE = 1e-11

@@ -10,7 +10,7 @@ from ..algorithms.douglas_rachford import DouglasRachford
 from ..algorithms.fm_hsdm import FejerMonotone
 from ..algorithms.forward_backward import ForwardBackward
 from ..algorithms.interior.method import InteriorPoint
-from ..algorithms.newton_multiplier import NewtonMultiplier
+from ..algorithms.newton.method import NewtonMultiplier
 from ..algorithms.parts import Copies, Separable
 from ..algorithms.primal_dual import LiftedPrimalDual, PrimalDual
 from ..algorithms.working_set import WorkingSets, suits_working_sets
@@ -243,7 +243,8 @@ class NewtonMultiplierRecipe(InteriorPointRecipe):
         return NewtonMultiplier.typical_steps(form)
 
     def least_seconds(self, form: Form) -> float:
-        return 16 * (4e-4 + 1e-9 * stored_entries(form)) + sizing_seconds(form)
+        step = 4e-4 + 5e-8 * (form.size + form.offset.size) + 1e-9 * stored_entries(form)
+        return (100 if has_stencil(form) else 16) * step + sizing_seconds(form)
 
 
 RECIPES: dict[str, Recipe] = {

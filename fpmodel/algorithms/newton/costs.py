@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..form import Form
-from ..functions.base import Function
-from ..functions.singular import OfSingularValues
-from ..functions.symmetric import OfEigenvalues
-from ..linear.base import CALL, SPARSE_ENTRY
-from ..linear.explicit import explicit_square
-from ..linear.kkt import estimate
-from ..linear.kkt_cost import BLAS_FLOP
-from .newton_factors import long_rows
+from ...form import Form
+from ...functions.base import Function
+from ...functions.singular import OfSingularValues
+from ...functions.symmetric import OfEigenvalues
+from ...linear.base import CALL, SPARSE_ENTRY
+from ...linear.explicit import explicit_square
+from ...linear.kkt import estimate
+from ...linear.kkt_cost import BLAS_FLOP
+from .factors import long_rows
 
 _MOST_STORED = 5e7
 # Seconds to build and analyse a sparse system anew, besides its entries.

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, as_slice
-from ..form import Form
-from ..linear.base import CALL, DENSE_ENTRY, SPARSE_ENTRY
-from .newton_costs import MOST_PRODUCTS, REBUILD_SECONDS, SLOWEST_FACTOR, newton_costs
-from .newton_factors import ActiveFactor, DenseFactor, FixedFactor
-from .newton_penalty import RowCurvature
+from ...arrays import Array, as_slice
+from ...form import Form
+from ...linear.base import CALL, DENSE_ENTRY, SPARSE_ENTRY
+from .costs import MOST_PRODUCTS, REBUILD_SECONDS, SLOWEST_FACTOR, newton_costs
+from .factors import ActiveFactor, DenseFactor, FixedFactor
+from .penalty import RowCurvature
 
 VectorMap = Callable[[Array], Array]
 

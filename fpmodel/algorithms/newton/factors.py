@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, as_slice
-from ..form import Form
-from ..functions.jacobians import LowRankJacobian, Outer, SpectralJacobian
-from ..linear.explicit import explicit_square
-from ..linear.kkt import KKT
-from ..linear.kkt_dense import cholesky_solve, shifted_cholesky
-from ..linear.matrix import Matrix
-from .newton_penalty import CoupledRows, RowCurvature
+from ...arrays import Array, as_slice
+from ...form import Form
+from ...functions.jacobians import LowRankJacobian, Outer, SpectralJacobian
+from ...linear.explicit import explicit_square
+from ...linear.kkt import KKT
+from ...linear.kkt_dense import cholesky_solve, shifted_cholesky
+from ...linear.matrix import Matrix
+from .penalty import CoupledRows, RowCurvature
 
 
 class DenseFactor:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..functions.jacobians import Jacobian, LowRankJacobian
-from .newton_envelopes import Envelope, Piece, Ramp
+from ...arrays import Array
+from ...functions.jacobians import Jacobian, LowRankJacobian
+from .envelopes import Envelope, Piece, Ramp
 
 # Kinks beyond this many Newton steps are ignored.
 _FARTHEST = 1e30

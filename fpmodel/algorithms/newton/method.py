@@ -10,17 +10,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ..form import Form
-from ..functions.piecewise import TwoSlope
-from ..functions.sets import Box, Zero
-from ..linear.composite import blocks_of, is_dense
-from .base import Candidate, Scaling, Start
-from .newton_costs import dense_seconds, newton_costs
-from .newton_penalty import Penalty
-from .newton_schedule import PenaltySchedule, guess_balance
-from .newton_sides import DualSide, PrimalSide, Side, Triple, dual_split
-from .newton_subproblem import Subproblem
-from .newton_system import NewtonSystem
+from ...form import Form
+from ...functions.piecewise import TwoSlope
+from ...functions.sets import Box, Zero
+from ...linear.composite import blocks_of, is_dense
+from ..base import Candidate, Scaling, Start
+from .costs import dense_seconds, newton_costs
+from .penalty import Penalty
+from .schedule import PenaltySchedule, guess_balance
+from .sides import DualSide, PrimalSide, Side, Triple, dual_split
+from .subproblem import Subproblem
+from .system import NewtonSystem
 
 _MOST_INNER_STEPS = 300
 _SECONDS_BETWEEN_CHECKS = 0.1

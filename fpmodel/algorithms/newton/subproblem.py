@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import norm
-from .base import Scaling
-from .newton_penalty import Penalty
-from .newton_sides import Triple
-from .newton_system import NewtonSystem
+from ...arrays import norm
+from ..base import Scaling
+from .penalty import Penalty
+from .sides import Triple
+from .system import NewtonSystem
 
 
 class Standing(NamedTuple):

@@ -4,23 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Index, as_slice, joined
-from ..form import Form, Term
-from ..functions.base import Function
-from ..functions.cones import PowerCone
-from ..functions.exponential import Entropy, NegLog
-from ..functions.norms import Norm2
-from ..functions.piecewise import Square, TwoSlope
-from ..functions.sets import Box, Zero
-from ..functions.singular import OfSingularValues
-from ..functions.symmetric import OfEigenvalues
-from ..linear.base import LinearMap
-from ..linear.composite import Block, placed
-from ..linear.explicit import explicit
-from ..linear.maps import Dense, Gather, Sparse
-from ..linear.matrix import Matrix
-from .base import Scaling
-from .newton_envelopes import ConjugateEnvelope, Envelope, Piece, Ramp, as_ramp
+from ...arrays import Array, Index, as_slice, joined
+from ...form import Form, Term
+from ...functions.base import Function
+from ...functions.cones import PowerCone
+from ...functions.exponential import Entropy, NegLog
+from ...functions.norms import Norm2
+from ...functions.piecewise import Square, TwoSlope
+from ...functions.sets import Box, Zero
+from ...functions.singular import OfSingularValues
+from ...functions.symmetric import OfEigenvalues
+from ...linear.base import LinearMap
+from ...linear.composite import Block, placed
+from ...linear.explicit import explicit
+from ...linear.maps import Dense, Gather, Sparse
+from ...linear.matrix import Matrix
+from ..base import Scaling
+from .envelopes import ConjugateEnvelope, Envelope, Piece, Ramp, as_ramp
 
 
 class Triple(NamedTuple):

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ..arrays import norm
-from .base import Scaling, Start
-from .newton_penalty import Penalty
-from .newton_sides import PrimalSide
-from .newton_subproblem import Standing
+from ...arrays import norm
+from ..base import Scaling, Start
+from .penalty import Penalty
+from .sides import PrimalSide
+from .subproblem import Standing
 
 # Beyond these, factorisations lose their last digits.
 _STIFFEST, _WIDEST_SPREAD = 1e9, 1e14
