@@ -109,7 +109,8 @@ class _Shaker:
                     method = member.name if isinstance(member, ast.FunctionDef) else None
                     self.waiting.append(_Part(module, [member], symbol, method))
                     if method is None:
-                        self.mentioned.update(use.node.id for use in uses(member))
+                        read = (use.node for use in uses(member) if isinstance(use.node.ctx, ast.Load))
+                        self.mentioned.update(name.id for name in read)
 
     def _keep_statement(self, module: Module, statement: ast.stmt) -> None:
         entries = self._table(module, statement)

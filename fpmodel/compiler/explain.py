@@ -137,6 +137,8 @@ def _runner_up(name: str, chooser: Chooser) -> str:
         return f"{option.name}: its Newton system is too large"
     ratio = option.seconds / chooser.first.seconds
     verdict = f"{ratio:.2g}× as long" if ratio < 100 else f"{ratio:,.0f}× as long"
+    if ratio < 1.05 and not chooser.forced_algorithm:
+        verdict = "no clear gain"
     steps = option.recipe.steps(option.algorithm, chooser.form)
     return f"{option.name}: about {steps:,.0f} steps of {_time(option.step_cost)}, {verdict}"
 
