@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -77,10 +78,18 @@ def peak_megabytes() -> float:
     )
 
 
+def overhead(result: Any) -> float:
+    """Seconds a round, after building, in which the busiest worker is not computing."""
+    traffic = result.traffic
+    return (result.seconds - traffic.build_seconds - traffic.work_seconds) / result.iterations
+
+
 def measure_data(gigabytes: float, features: int) -> None:
     rows = int(np.ceil(gigabytes * 1e9 / 8 / features / SHARDS))
     print(f"{SHARDS} files of {rows:,} × {features:,}: {SHARDS * rows * features * 8 / 1e9:.2f} GB")
-    print("| workers | status | rounds | load and compile | solve | in all | value |\n" + "|---" * 7 + "|")
+    print(
+        "| workers | status | rounds | loading | a round | overhead a round | in all |\n" + "|---" * 7 + "|"
+    )
     seconds = {}
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"shard{k}.npy") for k in range(SHARDS)]
@@ -91,10 +100,11 @@ def measure_data(gigabytes: float, features: int) -> None:
                 result = fp.solve_network([partial(file_agent, path) for path in paths], client=client)
                 x = result.variables["x"]
                 parts = client.gather([client.submit(loss_and_gradient, path, x) for path in paths])
-            seconds[workers], build = result.seconds, result.traffic.build_seconds
+            seconds[workers], first, last = result.seconds, result.history[0], result.history[-2]
+            a_round = (last.seconds - first.seconds) / (last.iteration - first.iteration)
             print(
-                f"| {workers} | {result.status} | {result.iterations} | {build:.1f} s "
-                f"| {result.seconds - build:.1f} s | {result.seconds:.1f} s | {result.value:.8g} |"
+                f"| {workers} | {result.status} | {result.iterations} | {result.traffic.build_seconds:.1f} s "
+                f"| {1e3 * a_round:.0f} ms | {1e3 * overhead(result):.1f} ms | {result.seconds:.1f} s |"
             )
     # The pooled problem is too large for cvxpy's solvers, so NumPy checks the optimality conditions instead.
     weight, gradient = PENALTY * SHARDS * rows, sum(part[1] for part in parts)
@@ -102,14 +112,11 @@ def measure_data(gigabytes: float, features: int) -> None:
     moved = x - gradient / (SHARDS * rows)
     residual = np.abs(x - (moved - np.clip(moved, -PENALTY, PENALTY))).max()
     print(f"speed-up {seconds[1] / seconds[2]:.2f}×; client's peak memory {peak_megabytes():.0f} MB")
-    print(f"by NumPy: value {value:.8g}, proximal gradient residual {residual:.1e}")
-    traffic = result.traffic
-    print(f"one worker: {1e3 * traffic.work_seconds / traffic.exchanges:.0f} ms of work an exchange")
+    print(f"value {result.value:.10g}; by NumPy {value:.10g}, with proximal gradient residual {residual:.1e}")
     print(result.plan)
 
 
 def measure_agents(features: int, rows: int) -> None:
-    """Overhead is all the time after building in which the busiest worker is not computing."""
     print(f"{rows:,} × {features:,} in all, on 2 workers")
     print("| agents | graph | status | rounds | bytes a round | work a round | overhead a round |")
     print("|---" * 7 + "|")
@@ -120,10 +127,9 @@ def measure_agents(features: int, rows: int) -> None:
                 graph = [(k, (k + 1) % count) for k in range(count)] if name == "ring" else None
                 result = fp.solve_network(agents, graph=graph, client=client, algorithm="fm-hsdm")
                 traffic, rounds = result.traffic, result.iterations
-                overhead = result.seconds - traffic.build_seconds - traffic.work_seconds
                 print(
                     f"| {count} | {name} | {result.status} | {rounds} | {traffic.bytes / rounds:,.0f} "
-                    f"| {1e3 * traffic.work_seconds / rounds:.1f} ms | {1e3 * overhead / rounds:.1f} ms |"
+                    f"| {1e3 * traffic.work_seconds / rounds:.1f} ms | {1e3 * overhead(result):.1f} ms |"
                 )
 
 

@@ -15,6 +15,7 @@ DEPTH, MEMORY_BYTES = 100, 1e8  # of the history, whichever limit comes first
 REGULARISATION = 1e-10
 REACH = 1e3  # an extrapolation goes at most this many plain steps
 LEAN = 100.0
+PLATEAU = 15  # rounds in which the residual has not halved
 
 
 class Sample(NamedTuple):
@@ -54,6 +55,11 @@ class History:
         del self.samples[:old], self._shifts[:old], self._changes[:old], self._sizes[:old]
         self._gram = self._gram[old:, old:]
 
+    @property
+    def bend(self) -> float:
+        """How much the residual last changed."""
+        return math.sqrt(self._gram[-1, -1])
+
     def jump(self) -> tuple[Array, float] | None:
         """The way from the newest image to the combination of least residual, and that residual."""
         if not self._changes or not np.isfinite(self._sizes).all():
@@ -79,6 +85,7 @@ class Accelerator:
         self._promised: float | None = None  # the residual that an extrapolated state should have
         self._record = math.inf  # the residual when it last halved
         self._idle = self._rises = 0  # the rounds since then, and those of them that raised it
+        self._stride = 0.0
         self._rounds, self._due = 0, 2
         self._origin: Sample | None = None  # as of the last look at the balance
 
@@ -98,6 +105,7 @@ class Accelerator:
             before = norm(history.move)
             if not self._tolerates(before, after):
                 self._retrace([sample, history.samples[-1]])
+                self._stride = 0.0
                 self.z, self.u = self._history.image
                 return
             if before - after < 0.3 * (before - promised):
@@ -131,6 +139,12 @@ class Accelerator:
         if (found := history.jump()) is None:
             return history.image
         jump, promised = found
+        size, stride, self._stride = norm(history.move), self._stride, 0.0
+        if self._idle >= PLATEAU and promised > 0.99 * size and history.bend < 0.05 * size:
+            # The residual stands still while the iterates drift towards another piece: stride ever further.
+            self._stride, self._promised, sample = min(2 * stride + 1, REACH), size, history.samples[-1]
+            state = np.array([sample.x + self.steps * sample.normals, self.steps * sample.prices])
+            return history.image + self._stride * (history.image - state)
         length = norm((jump / np.sqrt(self.steps)).ravel())
         if not 0 < length < math.inf:
             return history.image

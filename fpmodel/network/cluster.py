@@ -11,6 +11,7 @@ import traceback
 import uuid
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -41,10 +42,21 @@ class _Failure(NamedTuple):
     trace: str
 
 
-def _serve(solve: str, request: bytes) -> bytes:
+class _Request:
+    """Unpickling one serves it. So a task is `pickle.loads` of plain bytes: the scheduler needs no fpmodel,
+    and a worker that lacks it reports so instead of dying.
+    """
+
+    def __init__(self, solve: str, method: str, questions: Questions):
+        self._arguments = solve, method, questions
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _serve, self._arguments
+
+
+def _serve(solve: str, method: str, questions: Questions) -> bytes:
     """Runs on a worker. An agent that does not live here gives no answer."""
     began = time.perf_counter()
-    method, questions = pickle.loads(request)
     residents = _RESIDENTS.setdefault(solve, {}) if method == "build" else _RESIDENTS.get(solve, {})
     answers: dict[int, Any] = {}
     try:
@@ -150,12 +162,10 @@ class ClusterHosts(Hosts):
         futures, longest, moved = {}, 0.0, 0
         try:
             for seat, batch in batches.items():
-                request = pickle.dumps((method, batch))
+                request = pickle.dumps(_Request(self._solve, method, batch))
                 moved, self._tasks = moved + len(request), self._tasks + 1
                 key = f"fpmodel_{method}-{self._solve}-{self._tasks}"
-                futures[seat] = self._client.submit(
-                    _serve, self._solve, request, key=key, workers=[seat.worker]
-                )
+                futures[seat] = self._client.submit(pickle.loads, request, key=key, workers=[seat.worker])
             for response in self._responses(futures):
                 content = pickle.loads(response)
                 if isinstance(content, _Failure):
@@ -176,18 +186,19 @@ class ClusterHosts(Hosts):
 
     def _responses(self, futures: dict[_Seat, Any]) -> list[bytes]:
         """From every worker that lives to give one."""
-        responses, waiting = [], dict(futures)
+        responses, waiting, patience = [], dict(futures), POLL_SECONDS
         while waiting:
             seat, future = next(iter(waiting.items()))
             try:
-                responses.append(future.result(timeout=POLL_SECONDS))
+                responses.append(future.result(timeout=patience))
             except TimeoutError:
+                patience *= 2 if future.done() else 1  # a long answer takes a while to fetch
                 # A task that is tied to a dead worker waits for ever.
                 if seat.worker in self._client.nthreads():
                     continue
-            except distributed.KilledWorker:
+            except (distributed.KilledWorker, CancelledError):
                 pass
-            except (ImportError, pickle.UnpicklingError) as error:
+            except (ImportError, AttributeError) as error:
                 raise ModelError(
                     f"The worker {seat.worker} needs this version of fpmodel: {error}"
                 ) from error

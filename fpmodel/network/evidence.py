@@ -61,22 +61,25 @@ class Referee:
         """`metric` evens out the shared entries, so that one of small scale cannot hide an error."""
         self.hosts, self.scales = hosts, np.sqrt(metric / np.exp(np.log(metric).mean()))
         # "1 +" would pass anything in a model whose numbers are all small, so the largest seen replace it.
-        self.reach = self.force = SMALLEST_SCALE
+        self.reach, self.force = np.zeros(metric.size), SMALLEST_SCALE
 
     def judge(self, heard: Round, point: Array | None = None) -> Finding:
         """At the mean of the agents' values, unless a point is given."""
         x, slopes = heard.x, heard.slopes
         point = x.mean(axis=0) if point is None else point
         apart, left = x - point, slopes.sum(axis=0)
-        self.reach, self.force = max(self.reach, largest(x)), max(self.force, largest(slopes))
-        primal = largest(apart / (min(self.reach, 1.0) + np.abs(point)))
+        self.reach = np.minimum(np.fmax(self.reach, np.abs(x).max(axis=0)), 1.0)
+        self.force = min(max(self.force, largest(slopes)), 1.0)
+        primal = largest(apart / (max(self.reach.max(), SMALLEST_SCALE) + np.abs(point)))
         dual = max(
-            norm(left * scale) / (min(self.force, 1.0) + norm((slopes * scale).ravel()))
-            for scale in (1.0, self.scales)
+            norm(left * scale) / (self.force + norm((slopes * scale).ravel())) for scale in (1.0, self.scales)
         )
         magnitude = 1 + abs(heard.value)
         primal_gap = float(np.abs((slopes * apart).sum(axis=1)).sum()) / magnitude
-        dual_gap = max(abs(float(left @ point)), norm(left * point)) / magnitude
+        # Large slopes that cancel make the dual residual small, and x* need not be as near 0 as x̄ is.
+        dual_gap = (
+            max(abs(float(left @ point)), norm(left * np.maximum(np.abs(point), self.reach))) / magnitude
+        )
         gap = primal_gap + dual_gap + heard.inner_gap / magnitude
         if not math.isfinite(primal + dual + gap + heard.value + heard.inner_dual):
             return Finding(point, heard.value, Residuals(math.inf, math.inf, math.inf))

@@ -56,14 +56,14 @@ class Entries:
 
 
 def until_idle() -> Callable[[Progress], bool]:
-    """A callback that ends an inner solve which has many digits and gains no more."""
+    """A callback that ends an inner solve which gains no more; the sooner, the more digits it has."""
     best, idle = math.inf, 0
 
     def observe(progress: Progress) -> bool:
         nonlocal best, idle
         error = max(progress.primal, progress.dual, progress.gap)
         best, idle = (error, 0) if error < 0.5 * best else (best, idle + 1)
-        return best <= 1e-8 and idle >= 20
+        return idle >= (15 if best <= 1e-7 else 40 if best <= 1e-4 else 200)
 
     return observe
 
@@ -76,6 +76,7 @@ class FormProx:
         self.x = np.zeros(form.size)
         self._start: Start | None = None
         self._chooser: Chooser | None = None
+        self._attainable = 0.0
         self._newton_first: bool | None = None  # None until it has been tried
         self._metric = entries.summed(1.0)
         self._explicit: Minimiser | None = None
@@ -101,7 +102,7 @@ class FormProx:
             point = self.entries.read(self.x)
             return Reply(point, (centre - point) / steps, _value(self.form, self.x))
         form = self._pulled(metric, pull)
-        driver = Driver(form, self.scaling, Limits(tol, None, seconds), until_idle())
+        driver = Driver(form, self.scaling, Limits(max(tol, self._attainable), None, seconds), until_idle())
         chooser = self._choose(form)
         stages = chooser.stages(warm=self._start is not None)
         if self._newton_first:
@@ -113,6 +114,10 @@ class FormProx:
         if "infeasible" in outcome.status or "unbounded" in outcome.status:
             return Reply(centre, centre, math.nan, status=outcome.status)
         best, verdict = outcome.best, outcome.verdict
+        # A tolerance below the rounding would run through every stage, round after round.
+        self._attainable = (
+            self._attainable / 2 if outcome.status == cp.OPTIMAL else min(4 * verdict.error, 1e-6)
+        )
         if math.isfinite(verdict.error):
             self.x, self._start = best.x, Start(best.x, best.y)
         point, (primal, dual, gap) = self.entries.read(best.x), verdict.residuals

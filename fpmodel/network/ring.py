@@ -52,7 +52,7 @@ class Ring:
         self._slopes = np.zeros((hosts.count, self.steps.size))  # each user's last move, over its step
         self._schedules()
         for doubt in options.doubts:
-            warnings.warn(f"{algorithm} may not converge: {doubt}.", stacklevel=5)
+            warnings.warn(f"{algorithm} may not converge: {doubt}.", stacklevel=4)
 
     def _schedules(self) -> None:
         options, count = self.options, self.hosts.count

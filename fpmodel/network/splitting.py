@@ -128,7 +128,7 @@ class Splitting:
                 session.best = finding
             errors.append(min(finding.error, errors[-1] if errors else math.inf))
             session.suspect(heard, finding)
-            if not math.isfinite(finding.error) or _has_stalled(errors):
+            if not math.isfinite(finding.error) or _has_stalled(errors, self._patience):
                 session.reason = session.reason or "stalled"
             elif gradients and not self.forced and _rounds_needed(errors, session.tol) > self._patience:
                 gradients, errors, self.algorithm = False, [], DouglasRachford.name
@@ -165,6 +165,7 @@ def _rounds_needed(errors: list[float], tol: float) -> float:
     )
 
 
-def _has_stalled(errors: list[float]) -> bool:
+def _has_stalled(errors: list[float], patience: float) -> bool:
     """Many digits, and no more in the last two thirds of the run: rounding is in the way."""
-    return len(errors) > 100 and errors[-1] < 1e-7 and errors[-1] > 0.9 * errors[len(errors) // 3]
+    long = len(errors) > (1 if errors[-1] < 1e-7 else 4 if errors[-1] < 1e-4 else math.inf) * patience
+    return long and errors[-1] > 0.9 * errors[len(errors) // 3]

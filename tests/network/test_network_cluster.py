@@ -34,7 +34,7 @@ def shared_client():
 
 @pytest.fixture
 def client(shared_client):
-    shared_client.wait_for_workers(2, timeout=120)
+    shared_client.wait_for_workers(2, timeout=60)
     return shared_client
 
 
@@ -134,6 +134,27 @@ def test_errors_name_the_agent_and_leave_nothing_behind(client):
         with pytest.raises(fp.ModelError, match=message):
             fp.solve_network([*zoo.agents(zoo.lasso, 2), odd], client=client)
     assert not any(client.run(residents).values())
+
+
+def test_a_worker_without_fpmodel_says_so(client):
+    def hide(hidden):
+        modules = sys.modules
+        if hidden:
+            modules["hidden"], modules["fpmodel.network.cluster"] = (
+                modules.get("fpmodel.network.cluster"),
+                None,
+            )
+        elif (module := modules.pop("hidden")) is None:
+            del modules["fpmodel.network.cluster"]
+        else:
+            modules["fpmodel.network.cluster"] = module
+
+    client.run(hide, True)
+    try:
+        with pytest.raises(fp.ModelError, match="needs this version of fpmodel"):
+            fp.solve_network(zoo.agents(zoo.lasso, 2), client=client)
+    finally:
+        client.run(hide, False)
 
 
 def test_a_worker_killed_between_rounds(client, tmp_path):

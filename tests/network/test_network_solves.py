@@ -223,6 +223,18 @@ def test_the_value_and_the_constraints_hold_at_the_shared_point():
     assert 1e4 * (x[0] - 2 * x[1]) >= -2e-6
 
 
+def test_large_slopes_that_cancel_do_not_hide_a_small_one():
+    result = fp.solve_network(
+        stated(
+            lambda x: (cp.Minimize(1e7 * cp.sum(x)), [cp.abs(x) <= 5]),
+            lambda x: (cp.Minimize(-1e7 * cp.sum(x)), [cp.abs(x) <= 5]),
+            lambda x: (cp.Minimize(cp.norm1(x - 2)),),
+        ),
+        max_iter=400,
+    )
+    assert result.status != cp.OPTIMAL or result.variables["x"] == pytest.approx([2, 2], abs=1e-5)
+
+
 def test_attributes_that_only_one_agent_declares():
     target = np.array([[1.0, 4.0], [0.0, -3.0]])
 
