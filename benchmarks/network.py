@@ -84,16 +84,16 @@ def overhead(result: Any) -> float:
     return (result.seconds - traffic.build_seconds - traffic.work_seconds) / result.iterations
 
 
-def measure_data(gigabytes: float, features: int) -> None:
+def measure_data(gigabytes: float, features: int, repeats: int) -> None:
     rows = int(np.ceil(gigabytes * 1e9 / 8 / features / SHARDS))
     print(f"{SHARDS} files of {rows:,} × {features:,}: {SHARDS * rows * features * 8 / 1e9:.2f} GB")
     print(
         "| workers | status | rounds | loading | a round | overhead a round | in all |\n" + "|---" * 7 + "|"
     )
-    seconds = {}
+    seconds, solving = {}, {}  # of the last repeat
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"shard{k}.npy") for k in range(SHARDS)]
-        for workers in (2, 1):
+        for workers in (2, 1) * repeats:
             with cluster(workers) as client:
                 if not paths[0].exists():
                     client.gather(client.map(write_shard, paths, range(SHARDS), rows=rows, features=features))
@@ -101,6 +101,7 @@ def measure_data(gigabytes: float, features: int) -> None:
                 x = result.variables["x"]
                 parts = client.gather([client.submit(loss_and_gradient, path, x) for path in paths])
             seconds[workers], first, last = result.seconds, result.history[0], result.history[-2]
+            solving[workers] = result.seconds - result.traffic.build_seconds
             a_round = (last.seconds - first.seconds) / (last.iteration - first.iteration)
             print(
                 f"| {workers} | {result.status} | {result.iterations} | {result.traffic.build_seconds:.1f} s "
@@ -111,7 +112,8 @@ def measure_data(gigabytes: float, features: int) -> None:
     value = sum(part[0] for part in parts) + weight * np.abs(x).sum()
     moved = x - gradient / (SHARDS * rows)
     residual = np.abs(x - (moved - np.clip(moved, -PENALTY, PENALTY))).max()
-    print(f"speed-up {seconds[1] / seconds[2]:.2f}×; client's peak memory {peak_megabytes():.0f} MB")
+    print(f"speed-up {seconds[1] / seconds[2]:.2f}× in all, {solving[1] / solving[2]:.2f}× after loading")
+    print(f"client's peak memory {peak_megabytes():.0f} MB")
     print(f"value {result.value:.10g}; by NumPy {value:.10g}, with proximal gradient residual {residual:.1e}")
     print(result.plan)
 
@@ -137,11 +139,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("what", choices=["data", "agents"])
     parser.add_argument("--gigabytes", type=float, default=2.0, help="for `data`")
+    parser.add_argument("--repeats", type=int, default=1, help="for `data`; the first run meets cold memory")
     parser.add_argument("--rows", type=int, default=32_000, help="for `agents`")
     parser.add_argument("--features", type=int, default=500)
     arguments = parser.parse_args()
     if arguments.what == "data":
-        measure_data(arguments.gigabytes, arguments.features)
+        measure_data(arguments.gigabytes, arguments.features, arguments.repeats)
     else:
         measure_agents(arguments.features, arguments.rows)
 

@@ -13,7 +13,7 @@ from ..compiler.publish import objective_value
 from ..errors import ModelError, suggestion
 from ..fixedpoint.search import Step, firm_step
 from ..fixedpoint.stacking import Stacked
-from ..operators.expressions import brief, continuous
+from ..operators.expressions import continuous
 from ..operators.oracles import Cost
 from .form_agent import FormAgent, lowered
 from .messages import Inspection, Profile, Reply
@@ -79,11 +79,7 @@ class Agent:
         """Why the problem is not one finite function and one operator on the shared variable."""
         if len(self.problem.variables()) > 1:
             return "it has private variables"
-        return (
-            ""
-            if self._user.cost.is_finite
-            else f"{brief(self.problem.objective.expr)} is not finite everywhere"
-        )
+        return "" if self._user.cost.is_finite else "its objective is not finite everywhere"
 
     def ring_prox(self, point: Array, step: float) -> Array:
         """The prox of the objective, and then the constraints' operator."""

@@ -21,7 +21,6 @@ from ..compiler.audit import Audit
 from ..compiler.choose import Chooser
 from ..compiler.feasibility import without_objective
 from ..compiler.model import Model
-from ..compiler.naming import short_name
 from ..compiler.scale import equilibrate
 from ..compiler.validate import require_convex
 from ..form import Form
@@ -175,8 +174,8 @@ class FormAgent:
     def roughness(self) -> str:
         unbounded = [k for k in self.split.smooth if self.form.terms[k].function.smoothness is None]
         if places := self.split.lifted + unbounded:
-            name = short_name(self.model.merged.sources[places[0]][0], 40)
-            return f"{name} has neither a Lipschitz gradient nor a cheap prox"
+            name = self.form.terms[places[0]].function.name  # the expression itself might show data
+            return f"a term ({name}) has neither a Lipschitz gradient nor a cheap prox"
         return "" if self.entries.counts.all() else "it has private or auxiliary variables"
 
     def describe(self) -> str:
