@@ -23,6 +23,7 @@ from .compiler.model import Model
 from .compiler.names import require_known
 from .compiler.publish import current_value, publish, publish_statistics
 from .compiler.scale import equilibrate
+from .compiler.structure import has_large_products
 from .compiler.validate import require_convex
 from .form import Form
 from .linear.base import same
@@ -61,7 +62,7 @@ class FormPlan(Plan):
         self.problem, self._choices, self._backend = problem, (algorithm, mapping, options), backend
         self._cache: dict[Any, Any] = {}
         self._solved: tuple[Start, dict[int, Array]] | None = None
-        with one_blas_pool():
+        with one_blas_pool(worthwhile=False):
             self._lower(None)
         self._setup_seconds = time.perf_counter() - began
 
@@ -137,7 +138,7 @@ class FormPlan(Plan):
         return Start(self.model.pack(given, last.x if last else None), None)
 
     def _run(self, settings: Settings) -> Result:
-        with one_blas_pool():
+        with one_blas_pool(has_large_products(self.form)):
             self.refresh()
             began, audit = time.perf_counter(), Audit(self.model)
             outcome = self._iterate(settings, audit)
