@@ -12,16 +12,16 @@ from cvxpy.settings import SOLUTION_PRESENT
 
 from .algorithms.base import Candidate, Start
 from .algorithms.driver import Driver, Limits, Outcome
-from .algorithms.stopping import Verdict
+from .algorithms.stopping import Judge, Verdict
 from .arrays import Array
 from .backend import DEFAULT, find_backend, prepared
 from .compiler.audit import Audit
 from .compiler.choose import Chooser
-from .compiler.conflicts import conflicting
 from .compiler.feasibility import without_objective
 from .compiler.model import Model
 from .compiler.names import require_known
 from .compiler.publish import current_value, publish, publish_statistics
+from .compiler.reweight import WeightPath, weight_path
 from .compiler.scale import equilibrate
 from .compiler.structure import has_large_products
 from .compiler.validate import require_convex
@@ -61,6 +61,7 @@ class FormPlan(Plan):
         require_convex(problem)
         self.problem, self._choices, self._backend = problem, (algorithm, mapping, options), backend
         self._cache: dict[Any, Any] = {}
+        self._path: WeightPath | None = None
         self._solved: tuple[Start, dict[int, Array]] | None = None
         with one_blas_pool(worthwhile=False):
             self._lower(None)
@@ -68,18 +69,23 @@ class FormPlan(Plan):
 
     def _lower(self, earlier: Chooser | None) -> None:
         model = Model(self.problem, self._cache)
+        values, self._path = _values(model.parameters), None
         if earlier and _adopt_maps(model.form, earlier.form):
             chooser = self._chooser(model, earlier)
+            if chooser.first.name == "forward-backward":  # whose solves can be quicker than reading is
+                self._path = weight_path(model, values, earlier.form, self._parameters)
         else:
             chooser = self._chooser(model, None)
             if self._solved:
-                start, values = self._solved
+                start, published = self._solved
                 fits = earlier is not None and earlier.form.slices == model.form.slices
                 same_size = start.x.size == model.form.size
-                self._solved = (start if fits else start._replace(y=None), values) if same_size else None
+                self._solved = (start if fits else start._replace(y=None), published) if same_size else None
         self.algorithm, self.mapping = chooser.first.name, chooser.first.mapping
         self.model, self.chooser, self.form = model, chooser, model.form
-        self._parameters = self._parameter_values()
+        self._parameters: list[Any] = values
+        self._judge: Judge | None = None
+        self._threaded = has_large_products(self.form)
 
     def _chooser(self, model: Model, earlier: Chooser | None) -> Chooser:
         form = model.form
@@ -91,16 +97,18 @@ class FormPlan(Plan):
             chooser.inherit(earlier)
         return chooser
 
-    def _parameter_values(self) -> list[Any]:
-        values = (current_value(parameter) for parameter in self.model.parameters)
-        return [None if value is None else value.copy() for value in values]
-
     def refresh(self) -> None:
         """Follow any change of the parameters' values."""
-        if not same(self._parameter_values(), self._parameters):
-            began = time.perf_counter()
+        values = _values(self.model.parameters)
+        if same(values, self._parameters):
+            return
+        began = time.perf_counter()
+        if self._path and self._path.follow(self.form, values):
+            self._parameters = values
+            self.chooser.keep_only_first()
+        else:
             self._lower(self.chooser)
-            self._setup_seconds += time.perf_counter() - began
+        self._setup_seconds += time.perf_counter() - began
 
     @cached_property
     def applicable(self) -> list[str]:  # type: ignore[override]
@@ -138,7 +146,7 @@ class FormPlan(Plan):
         return Start(self.model.pack(given, last.x if last else None), None)
 
     def _run(self, settings: Settings) -> Result:
-        with one_blas_pool(has_large_products(self.form)):
+        with one_blas_pool(self._threaded):
             self.refresh()
             began, audit = time.perf_counter(), Audit(self.model)
             outcome = self._iterate(settings, audit)
@@ -158,7 +166,8 @@ class FormPlan(Plan):
             return audit.confirms(candidate.x, verdict.value, settings.tol)
 
         observe = callback and (lambda progress: callback(progress._replace(value=sense * progress.value)))
-        driver = Driver(self.form, self.chooser.scaling, limits, observe, confirm)
+        self._judge = self._judge or Judge(self.form, self.chooser.scaling)
+        driver = Driver(self.form, self.chooser.scaling, limits, observe, confirm, self._judge)
         outcome = driver.run(self.chooser.stages(warm=start is not None), start or cold)
         if outcome.status != "infeasible_or_unbounded":
             return outcome
@@ -179,6 +188,8 @@ class FormPlan(Plan):
                 self._solved = Start(best.x, best.y), {key: array.copy() for key, array in values.items()}
             value = None if audit.needed else model.sense * verdict.value
         elif outcome.certificate:
+            from .compiler.conflicts import conflicting
+
             duals = model.duals(*outcome.certificate)
             conflicts = conflicting(model, self.chooser, outcome.certificate)
         publish(problem, outcome.status, values, duals, value)
@@ -207,3 +218,7 @@ def _adopt_maps(form: Form, earlier: Form) -> bool:
     if "matrix" in vars(earlier):
         form.matrix = earlier.matrix
     return True
+
+
+def _values(parameters: list[Any]) -> list[Any]:
+    return [None if value is None else value.copy() for value in map(current_value, parameters)]

@@ -98,7 +98,7 @@ class DouglasRachford(Restarted):
         form, count = self.split.form, self.copies.size
         self.x, self.y = start.x, np.zeros(self.set.height) if start.y is None else self.rows.picked(start.y)
         self.set_balance(self.memory.get("balance") or initial_balance(self.split, self.set))
-        self.check_cost = check_cost(self.set.size, self.set.map.cost)
+        self.check_cost = check_cost(self.set.size, self.set.map.cost + self.g.cost + self.copies.cost)
         force = np.zeros(self.width)
         if start.y is not None:
             force -= self.set.map.adjoint(self.y) + (form.quadratic.apply(start.x) if form.quadratic else 0.0)

@@ -60,6 +60,7 @@ class Driver:
         limits: Limits,
         observe: Callable[[Progress], object] | None = None,
         confirm: Callable[[Candidate, Verdict], bool] | None = None,
+        judge: Judge | None = None,
     ) -> None:
         """`observe` sees each check, and stops the run by returning True. `confirm` may doubt a solution."""
         self.form, self.scaling, self.limits, self.observe, self.confirm = (
@@ -70,7 +71,8 @@ class Driver:
             confirm,
         )
         self.began, self.tol = time.perf_counter(), limits.tol
-        self.judge = Judge(form, scaling, limits.tol)
+        self.judge = judge or Judge(form, scaling)
+        self.judge.tol = limits.tol
         self.outcome: Outcome | None = None
         self.history: list[Progress] = []
         self.iterations = 0

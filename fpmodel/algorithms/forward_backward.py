@@ -71,10 +71,11 @@ class ForwardBackward:
                 momentum = 1.0
             following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
             weight, momentum = (momentum - 1) / following, following
-            ahead, ahead_images = (
-                new_x + weight * advance,
-                [new + weight * (new - old) for new, old in zip(new_images, images, strict=True)],
-            )
+            ahead, ahead_images = new_x, new_images
+            if weight:
+                ahead = new_x + weight * advance
+                pairs = zip(new_images, images, strict=True)
+                ahead_images = [new + weight * (new - old) for new, old in pairs]
             x, images, count = new_x, new_images, count + 1
             steepest = max(steepest, bend / size if size else 1.0)
             if count % 5 == 0:

@@ -15,10 +15,11 @@ from ..split import Split
 from .base import Candidate, Start
 from .column_store import ColumnStore
 from .forward_backward import ForwardBackward
+from .support_newton import descend_with_newton
 
 FIRST_SIZE = 100
 # A variable nearly wants to move if it would under a gradient this many times as large.
-NEAR = 1.15
+NEAR = 1.07
 
 
 def suits_working_sets(split: Split) -> bool:
@@ -41,6 +42,13 @@ def _may_rest(split: Split) -> Array:
     return (
         (split.in_direct_term | (form.lower == 0) | (form.upper == 0)) & (form.lower <= 0) & (form.upper >= 0)
     )
+
+
+def _descent(inner: ForwardBackward, x: Array) -> Iterator[tuple[Array, float]]:
+    hessian = inner.split.form.quadratic
+    if hessian is not None and all(term.function.width == 1 for term, _ in inner.g.direct):
+        return descend_with_newton(inner, hessian.dense(), x)
+    return ((point, size) for _, point, _, size in inner.descend(x))
 
 
 class WorkingSets(ForwardBackward):
@@ -75,11 +83,11 @@ class WorkingSets(ForwardBackward):
             inner = self._inner(store)
             self.memory["store"] = store
             # While variables still queue outside, the inner answer is provisional.
-            goal = max(0.1 * norm(urge[~store.held]), 0.2 * enough, 0.0 if warm else 0.005 * violation)
+            goal = max(0.1 * norm(urge[~store.held]), 0.4 * enough, 0.0 if warm else 0.005 * violation)
             goal, most = min(goal, 0.2 * violation), steps + max(10, min(int(0.25 / inner.step_cost), 1000))
-            descent, size = inner.descend(x[store.members]), np.inf
+            descent, size = _descent(inner, x[store.members]), np.inf
             while size > goal and steps < most and (steps != limit - 1 or size == np.inf):
-                (_, part, _, size), steps = next(descent), steps + 1
+                (part, size), steps = next(descent), steps + 1
             x = np.zeros(form.size)
             x[store.members] = part
             images = [

@@ -9,8 +9,6 @@ from ..algorithms.base import Scaling
 from ..algorithms.douglas_rachford import DouglasRachford
 from ..algorithms.fm_hsdm import FejerMonotone
 from ..algorithms.forward_backward import ForwardBackward
-from ..algorithms.interior.method import InteriorPoint
-from ..algorithms.newton.method import NewtonMultiplier
 from ..algorithms.parts import Copies, Separable
 from ..algorithms.primal_dual import LiftedPrimalDual, PrimalDual
 from ..algorithms.working_set import WorkingSets, suits_working_sets
@@ -204,7 +202,13 @@ class FejerMonotoneRecipe(Recipe):
 
 class InteriorPointRecipe(Recipe):
     name, newton, factorises, settings = "interior-point", True, True, ()
-    kind: ClassVar[Any] = InteriorPoint
+
+    @property
+    def kind(self) -> Any:
+        # The two Newton methods are a third of the solver's code, so they load when first considered.
+        from ..algorithms.interior.method import InteriorPoint
+
+        return InteriorPoint
 
     def objection(self, split: Split) -> str | None:
         return (
@@ -234,13 +238,19 @@ class InteriorPointRecipe(Recipe):
 
 
 class NewtonMultiplierRecipe(InteriorPointRecipe):
-    name, kind = "newton-multiplier", NewtonMultiplier
+    name = "newton-multiplier"
+
+    @property
+    def kind(self) -> Any:
+        from ..algorithms.newton.method import NewtonMultiplier
+
+        return NewtonMultiplier
 
     def objection(self, split: Split) -> str | None:
         return None
 
     def steps(self, algorithm: Any, form: Form) -> float:
-        return NewtonMultiplier.typical_steps(form)
+        return self.kind.typical_steps(form)
 
     def least_seconds(self, form: Form) -> float:
         step = 4e-4 + 5e-8 * (form.size + form.offset.size) + 1e-9 * stored_entries(form)

@@ -79,6 +79,10 @@ class Chooser:
         if not self.option(earlier.first.name).objection:
             self.first = self.option(earlier.first.name)
 
+    def keep_only_first(self) -> None:
+        """After the Form's weights have changed in place, which the others' set-ups may hold."""
+        self._options = {self.first.name: self.first}
+
     def forget_tuning(self) -> None:
         """So that a cold start repeats exactly. Factorisations stay."""
         for option in (*self._options.values(), *self._earlier.values()):

@@ -33,7 +33,7 @@ def _sparse_entries(form: Form) -> float:
 
 
 def has_large_products(form: Form) -> bool:
-    """Whether dense products, factorisations or eigenvalue problems are large enough to share among threads."""
+    """Whether products, factorisations or eigenvalue problems are large enough to share among threads."""
     dense = stored_entries(form) - _sparse_entries(form) - form.size
     wide = any(term.function.cost > 0.01 for term in form.terms)
     return wide or dense >= 1e6 or min(form.size, form.offset.size) > 200_000
