@@ -204,3 +204,31 @@ def test_workbooks(read_book):
 def test_workbook_refusals(read_book, sheets, options, words):
     with pytest.raises(fp.ModelError, match=words):
         read_book(sheets, options)
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("2020;2021\n10;20\n30;40\n", ""),
+        ("name,2021,2020\nnorth,10,20\nsouth,30,40\n", "without=1"),
+        ("name,1990,2000\nnorth,10,20\nsouth,30,40\n", "columns=[2, 3]"),
+    ],
+)
+def test_a_header_of_years_is_not_read_as_data(read, text, options):
+    with pytest.raises(fp.ModelError, match=r"row 1.*like a header"):
+        read(text, options=options)
+    assert_array_equal(read(options=f"{options}, header=True".lstrip(", ")), [[10, 20], [30, 40]])
+
+
+def test_a_table_of_years_is_data(read):
+    assert_array_equal(read("2020;2021\n1999;2004\n"), [[2020, 2021], [1999, 2004]])
+
+
+def test_thousands_grouped_by_spaces_are_not_split_silently(read):
+    with pytest.warns(UserWarning, match="row 2.*read as one column"):
+        assert_array_equal(read("sales\n1 234\n12 345\n"), [1234, 12345])
+    assert_array_equal(read(options='column="sales"'), [1234, 12345])
+    with pytest.warns(UserWarning, match=r"row 1.*read as several columns"):
+        assert_array_equal(read("1 234\n12 345\n"), [[1, 234], [12, 345]])
+    assert_array_equal(read(options='separator=";"'), [1234, 12345])
+    assert_array_equal(read(options='separator=" "'), [[1, 234], [12, 345]])

@@ -87,10 +87,35 @@ def _separator(lines: list[str], path: Path, options: Options) -> str:
     if usual([" " in line.strip() and all(map(is_number, line.split())) for line in sample]) and not any(
         re.search(r", |\d \d{3},", line) for line in sample
     ):
-        return " "
+        return _ONE_COLUMN if _is_grouped_column(filled, path, options) else " "
     if options.decimal == "," and not any('"' in line for _, line in filled[-50:]):
         return ";"
     return _ONE_COLUMN if _is_decimal_column(filled, path, options) else ","
+
+
+def _is_grouped_column(filled: list[tuple[int, str]], path: Path, options: Options) -> bool:
+    """Whether lines such as 12 500 are one column with grouped thousands, rather than two columns."""
+    start = next((at for at, (_, line) in enumerate(filled) if is_number(line.strip())), len(filled))
+    spaced = [(number, line.strip()) for number, line in filled[start:] if " " in line.strip()]
+    names = filled[start - 1][1].split() if start else []
+    if not spaced or any(map(is_value, names)):
+        return False
+    if not all(is_number(line.strip()) for _, line in filled[start:]):
+        return False
+    named = len(names) == 1 and filled[start - 1][0] + 1 == filled[start][0]
+    if list(map(header_key, options.headers)) == [header_key(" ".join(names))]:
+        return True
+    if options.headers and not named:
+        return False
+    single = named or any(re.search(" 0[0-9]", line) for _, line in spaced)
+    number, line = spaced[0]
+    warnings.warn(
+        f"{path}, row {number}, column 1: '{line}' may be several columns, or have grouped thousands. "
+        f"It was read as {'one column' if single else 'several columns'}. "
+        'Say which on the data line, with separator=" " for several or separator=";" for one.',
+        stacklevel=2,
+    )
+    return single
 
 
 def _is_decimal_column(filled: list[tuple[int, str]], path: Path, options: Options) -> bool:

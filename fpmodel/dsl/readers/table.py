@@ -92,6 +92,20 @@ def _split(rows: list[Row], name: str, options: Options) -> tuple[Row | None, li
     return None, rest
 
 
+def _counts_like_header(first: Row, second: Row) -> bool:
+    """Whether the first row holds years or column numbers, above numbers of another kind."""
+    values = {column: number(first.cell(column), ".") for column in first.filled()}
+    counts = {column: value for column, value in values.items() if value is not None}
+    if len(counts) < 2 or not all(count.is_integer() for count in counts.values()):
+        return False
+    start, steps = next(iter(counts.values())), set(np.diff(list(counts.values())))
+    below = [number(second.cell(column), ".") for column in counts]
+    if steps in ({1}, {-1}, {5}, {10}) and all(1800 < count < 2200 for count in counts.values()):
+        return not all(value is not None and value.is_integer() and 1800 < value < 2200 for value in below)
+    fractions = all(value is None or not value.is_integer() for value in below)
+    return len(counts) > 2 and start == 0 and steps == {1} and fractions
+
+
 def _shown(cell: Cell) -> str:
     text = printable(f"{cell:g}" if isinstance(cell, float) else cell)
     return text if len(text) <= 40 else text[:37] + "..."
@@ -155,19 +169,11 @@ class _Table:
         first, last = self.body[0], self.body[-1]
         if self.header:
             self._check_against(self.header, columns)
-        elif self.options.header is None and len(self.body) > 1 and len(columns) > 2:
-            counts = [str(first.cell(column)) for column in columns]
-            below = [number(self.body[1].cell(column), ".") for column in columns]
-            if (
-                all(re.fullmatch("[0-9]{1,4}", count) for count in counts)
-                and (counts[0] == "0" or int(counts[0]) > 1800)
-                and set(np.diff([int(count) for count in counts])) == {1}
-                and all(value is None or not value.is_integer() for value in below)
-            ):
-                message = (
-                    "this row counts upwards, like a header. Add header=True, or header=False if it is data."
-                )
-                raise self.error(first, columns[0], message)
+        elif self.options.header is None and len(self.body) > 1 and _counts_like_header(first, self.body[1]):
+            message = (
+                "this row counts upwards, like a header. Add header=True, or header=False if it is data."
+            )
+            raise self.error(first, columns[0], message)
         for column, cell in enumerate(last.cells if self.options.without_rows is None else ()):
             if _TOTAL.fullmatch(str(cell)):
                 message = f"Add without_rows={last.number} to leave it out, or without_rows=[] to keep it."
