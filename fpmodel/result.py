@@ -67,5 +67,5 @@ def named_values(variables: list[Any], values: dict[int, Array]) -> dict[str, Ar
         while name in named:
             number += 1
             name = f"{variable.name()}_{number}"
-        named[name] = values[variable.id]
+        named[name] = values[variable.id].copy()  # the variable holds the original, and may be edited
     return named

@@ -57,3 +57,21 @@ def test_graph_forms_that_read_values_are_checked_too():
 def test_an_unsolved_problem_is_refused():
     with pytest.raises(fp.ModelError, match="no answer to check"):
         fp.check(ZOO["lasso"]())
+
+
+def test_check_refuses_what_is_no_result_or_tolerance():
+    problem = cp.Problem(cp.Minimize(cp.square(cp.Variable() - 1)))
+    value = problem.solve(method="fpmodel")
+    with pytest.raises(fp.ModelError, match="takes the result"):
+        fp.check(problem, value)
+    for tol in ("tight", -1, float("nan")):
+        with pytest.raises(fp.ModelError, match="tol must be"):
+            fp.check(problem, tol=tol)
+
+
+def test_a_result_keeps_its_values_when_the_variable_is_edited():
+    x = cp.Variable(2, name="x")
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)))
+    result = fp.solve(problem)
+    x.value[0] = 9
+    assert fp.check(problem, result).ok
