@@ -31,6 +31,11 @@ class Verdict(NamedTuple):
         return max(self.residuals)
 
 
+def value_rounding(form: Form) -> float:
+    """The error of the Form's value. Squares are multiplied out, so a distant centre cancels its digits."""
+    return 1e-14 * abs(form.constant)
+
+
 class Judge:
     def __init__(self, form: Form, scaling: Scaling, tol: float = 1e-6) -> None:
         self.form, self.scaling, self.tol = form, scaling, tol
@@ -87,7 +92,7 @@ class Judge:
             force += coupled
         for part in [gradient] if coupled is None else [gradient, coupled]:
             size, scaled_size = max(size, norm(part)), max(scaled_size, norm(self.scales * part))
-        magnitude = 1 + abs(value)
+        magnitude = 1 + max(abs(value) - value_rounding(form), 0.0)
         # Where every force vanishes at the solution, what counts is the objective that s could still gain.
         floor = min(magnitude / reach if reach else math.inf, self.scaled_cost or math.inf)
         noise_floor = ROUNDING * 100 * self.scaled_cost

@@ -9,7 +9,7 @@ from .forward_backward import ForwardBackward
 
 
 def descend_with_newton(method: ForwardBackward, hessian: Array, x: Array) -> Iterator[tuple[Array, float]]:
-    """Each step's x and size. The method's smooth part is ½ xᵀ hessian x, and its terms act entry by entry."""
+    """Each step's x and size. The smooth part is ½ xᵀ hessian x, and the terms act entry by entry."""
     patience = 1
     while True:
         support, calm = -1, 0

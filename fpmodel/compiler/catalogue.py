@@ -23,8 +23,10 @@ from ..split import Split
 from .structure import (
     has_kinks_behind_maps,
     has_stencil,
+    is_graph_denoising,
     is_image_model,
     is_linear_program,
+    is_two_proxes,
     sizing_seconds,
     stored_entries,
 )
@@ -80,6 +82,9 @@ class Recipe:
     ) -> Any:
         raise NotImplementedError
 
+    def setup_seconds(self, mapping: Mapping, form: Form) -> float:
+        return 0.0 if self.newton else 3 * mapping.setup_cost
+
     def step_cost(self, algorithm: Any, form: Form) -> float:
         return algorithm.step_cost
 
@@ -119,7 +124,10 @@ class ForwardBackwardRecipe(Recipe):
         return algorithm.step_cost / 8 + 4e-5 if isinstance(algorithm, WorkingSets) else algorithm.step_cost
 
     def steps(self, algorithm: Any, form: Form) -> float:
-        return 150 if algorithm.f else 1
+        if not algorithm.f:
+            return 1
+        # Filters nearly always have frequencies that they all but remove.
+        return 600 if any(isinstance(term.map, Convolution | Stencil) for term in form.terms) else 100
 
 
 class PrimalDualRecipe(Recipe):
@@ -137,11 +145,20 @@ class PrimalDualRecipe(Recipe):
     def steps(self, algorithm: Any, form: Form) -> float:
         if is_image_model(form):
             return 300
-        return 20_000 if is_linear_program(form) or has_stencil(form) else 3000
+        if is_linear_program(form) or has_stencil(form):
+            return 20_000
+        if is_two_proxes(form):
+            return 50  # it is then Douglas–Rachford on the pair, with no third copy to average
+        if is_graph_denoising(form):
+            return 250
+        return 3000 if has_kinks_behind_maps(form) else 600
 
     def least_seconds(self, form: Form) -> float:
         products = 0.0 if is_image_model(form) else 2 * sum(term.map.cost for term in form.terms)
-        return self.steps(None, form) * (3e-5 + products)
+        # On small models an interior method is as quick, and more accurate.
+        return 0.01 + self.steps(None, form) * (
+            3e-5 + products + sum(term.function.cost for term in form.terms) / 8
+        )
 
 
 class DouglasRachfordRecipe(Recipe):
@@ -158,13 +175,18 @@ class DouglasRachfordRecipe(Recipe):
     ) -> Any:
         return DouglasRachford(split, mapping, memory, **settings)
 
+    def setup_seconds(self, mapping: Mapping, form: Form) -> float:
+        # A quadratic is factorised with the affine set, and again whenever the balance moves far.
+        quadratic = 5 * form.quadratic.entries**2 / form.size / 5e10 if form.quadratic else 0.0
+        return super().setup_seconds(mapping, form) + quadratic
+
     def steps(self, algorithm: Any, form: Form) -> float:
         if is_linear_program(form) or has_stencil(form):
             return 5000
         # Kinks and cones behind a map must be found by trial; equalities and curvature need no search.
         if has_kinks_behind_maps(form):
             return 400 if form.curvature.any() else 1200
-        return 100 if stored_entries(form) > 5000 else 400
+        return 70 if stored_entries(form) > 5000 else 400
 
     def least_seconds(self, form: Form) -> float:
         return self.steps(None, form) * (6e-5 + 3e-10 * stored_entries(form)) + sizing_seconds(form)
@@ -254,7 +276,8 @@ class NewtonMultiplierRecipe(InteriorPointRecipe):
 
     def least_seconds(self, form: Form) -> float:
         step = 4e-4 + 5e-8 * (form.size + form.offset.size) + 1e-9 * stored_entries(form)
-        return (100 if has_stencil(form) else 16) * step + sizing_seconds(form)
+        # On a model that others solve in a fraction of a second, it has never been clearly ahead.
+        return max((100 if has_stencil(form) else 16) * step + sizing_seconds(form), 0.25)
 
 
 RECIPES: dict[str, Recipe] = {

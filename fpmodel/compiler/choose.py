@@ -48,7 +48,7 @@ class Option:
         """The estimated time of a whole solve."""
         if self.objection or self.mapping is None:
             return math.inf
-        setup = 0.0 if self.recipe.newton else 3 * self.mapping.setup_cost
+        setup = self.recipe.setup_seconds(self.mapping, self.split.form)
         return setup + self.recipe.steps(self.algorithm, self.split.form) * self.step_cost
 
 
@@ -149,8 +149,10 @@ class Chooser:
         """The option that runs first."""
         names = [self.forced_algorithm] if self.forced_algorithm else self._allowed()
         best = None
-        for name in names:
-            if best is None or self.least_seconds(name) < best.seconds:
+        bounds = {name: self.least_seconds(name) if len(names) > 1 else 0.0 for name in names}
+        for name in sorted(names, key=bounds.__getitem__):
+            # Estimates are rough, so a rival is sized up only if it could win by a wide margin.
+            if best is None or 2 * bounds[name] + 0.01 < best.seconds:
                 option = self.option(name)
                 if not option.objection and (best is None or option.seconds < best.seconds):
                     best = option

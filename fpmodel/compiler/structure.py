@@ -36,13 +36,27 @@ def has_large_products(form: Form) -> bool:
     """Whether products, factorisations or eigenvalue problems are large enough to share among threads."""
     dense = stored_entries(form) - _sparse_entries(form) - form.size
     wide = any(term.function.cost > 0.01 for term in form.terms)
-    return wide or dense >= 1e6 or min(form.size, form.offset.size) > 200_000
+    return wide or dense >= 2e7 or min(form.size, form.offset.size) > 200_000
 
 
 def is_linear_program(form: Form) -> bool:
     """First-order methods crawl along the edges of a polyhedron that has no curvature to guide them."""
     flat = form.quadratic is None and not form.curvature.any()
     return flat and all(isinstance(term.function, Box | Zero) for term in form.terms)
+
+
+def is_two_proxes(form: Form) -> bool:
+    """At most two functions, each of the variables themselves."""
+    plain = all(
+        isinstance(term.map, Gather) and not isinstance(term.function, Box | Zero) for term in form.terms
+    )
+    return plain and len(form.terms) <= 2 and form.quadratic is None
+
+
+def is_graph_denoising(form: Form) -> bool:
+    """A fit in every variable, and penalties that link each to more neighbours than a chain has."""
+    penalties = all(term.function.finite for term in form.terms)
+    return penalties and form.offset.size > 1.5 * form.size and bool(form.curvature.all())
 
 
 def has_stencil(form: Form) -> bool:

@@ -9,7 +9,7 @@ import fpmodel as fp
 def large_models():
     random = np.random.default_rng(0)
     A, x, X = random.normal(size=(200, 1000)), cp.Variable(1000), cp.Variable((80, 80))
-    S, long = cp.Variable((60, 60), symmetric=True), cp.Variable(5000)
+    S, long = cp.Variable((120, 120), symmetric=True), cp.Variable(5000)
     signal = random.normal(size=5000)
     return {
         "lasso": (cp.sum_squares(A @ x - 1) + cp.norm1(x), []),
@@ -18,6 +18,7 @@ def large_models():
         "steps": (cp.sum_squares(long - signal) + cp.tv(long), []),
         "trend": (cp.sum_squares(long - signal) + cp.norm1(cp.diff(long, 2)), []),
         "precision": (cp.trace(S) - cp.log_det(S) + cp.norm1(S), []),
+        "three norms": (cp.normNuc(X) + cp.norm1(X - 1) + cp.sum(cp.norm(X, 2, axis=0)), []),
     }
 
 
@@ -29,7 +30,8 @@ def large_models():
         ("image", "primal-dual", "landweber"),
         ("steps", "forward-backward", "identity"),
         ("trend", "interior-point", "projection"),
-        ("precision", "douglas-rachford", "consensus"),
+        ("precision", "primal-dual", "averaged-projections"),
+        ("three norms", "douglas-rachford", "consensus"),
     ],
 )
 def test_auto_follows_the_structure(name, algorithm, mapping):

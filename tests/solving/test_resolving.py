@@ -115,7 +115,8 @@ def test_only_a_plain_weight_skips_reading_the_model_again(penalty, is_plain_wei
         assert_solved(problem, plan.solve())
         models.append(plan.model)
     assert (models[0] is models[3]) == is_plain_weight
-    for weight.value, b.value in ((3.0, b.value), (4.0, b.value), (5.0, b.value + 1)):
+    for weight.value, shift in ((3.0, 0), (4.0, 0), (5.0, 1)):
+        b.value = b.value + shift
         assert_solved(problem, plan.solve())
 
 

@@ -170,3 +170,20 @@ def test_verbose_prints_the_plan_the_progress_and_the_result(capsys):
     fp.solve(ZOO["lasso"](), verbose=True)
     printed = capsys.readouterr().out
     assert printed.index("runners-up") < printed.index("objective") < printed.index("optimal")
+
+
+@pytest.mark.parametrize("centre", [1e6 + 0.1, 1e8, 1e9])
+def test_the_value_survives_squares_with_a_distant_centre(centre):
+    x, c = cp.Variable(3), np.array([1, -2, 3.0])
+    result = fp.solve(cp.Problem(cp.Minimize(cp.sum_squares(x - centre - c)), [x <= centre]))
+    assert result.status == "optimal" and result.value == pytest.approx(10, abs=1e-5)
+
+
+@pytest.mark.parametrize("barrier", [lambda x: -cp.log(x), lambda x: -cp.log(2 * x + 0.3), cp.inv_pos])
+def test_a_barrier_with_a_weight_of_zero_has_a_value(barrier):
+    x = cp.Variable(3)
+    cost = cp.sum_squares(x - np.array([1, -2, 3.0])) + np.array([1, 0, 1]) @ barrier(x)
+    result = fp.solve(cp.Problem(cp.Minimize(cost)))
+    plain = cp.Minimize(cp.sum_squares(x - np.array([1, -2, 3.0])) + cp.sum(barrier(x[::2])))
+    expected = cp.Problem(plain, barrier(x).domain).solve(solver=cp.CLARABEL)
+    assert result.status == "optimal" and result.value == pytest.approx(expected, rel=1e-5)
