@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from ..algorithms.stopping import value_rounding
 from ..arrays import Array, largest
 from ..functions.sets import Box
 from .affine_atoms import dense
@@ -26,28 +27,45 @@ class Audit:
         )
         self.evaluable = not any(type(atom).__name__ in UNEVALUABLE for atom in model.graphed)
         self.needed = self.evaluable and (bool(model.graphed) or lifted_domains)
+        self._accuracy = 1e-7  # wanted of the value; a solution's own size may allow more
 
     def values(self, x: Array) -> dict[int, Array]:
         """The variables' values, moved by the least that puts them in their sets and the domain."""
+        self._heed_rounding()
         values = self.model.unpack(x)
         for variable in self.problem.variables():
             if variable.attributes["PSD"] or variable.attributes["NSD"]:
                 values[variable.id] = _definite(
                     values[variable.id], 1.0 if variable.attributes["PSD"] else -1.0
                 )
-        if self.needed and not np.isfinite(self._evaluate(values)).all():
-            values = self._inside_domain(values)
+        for strictly in (False, True):
+            if self.needed and not np.isfinite(self._evaluate(values)).all():
+                values = self._inside_domain(values, strictly)
         return values
 
     def confirms(self, x: Array, claimed: float, tol: float) -> bool:
         """Whether the user's objective has the claimed value, and the user's constraints hold."""
+        rounding = value_rounding(self.model.form)
+        self._accuracy = 0.1 * tol * (1 + max(abs(claimed) - rounding, 0.0))
+        self._heed_rounding()
         if not self.needed or self._approximated:
             return True
         value, violation = self._evaluate(self.values(x))
         tol = max(tol, 1e-9)
-        return (
-            abs(value - self.model.sense * claimed) <= 10 * tol * (1 + abs(claimed)) and violation <= 10 * tol
-        )
+        allowed = 10 * tol * (1 + abs(claimed)) + rounding
+        return abs(value - self.model.sense * claimed) <= allowed and violation <= 10 * tol
+
+    def cost(self, x: Array, claimed: float) -> float:
+        """The Form's value at x: the claimed one, unless rounding has spoilt it."""
+        if not self._heed_rounding():
+            return claimed
+        return self.model.sense * self._evaluate(self.values(x))[0]
+
+    def _heed_rounding(self) -> bool:
+        """Whether only the user's own expression can give the value, which is then needed."""
+        spoilt = self.evaluable and value_rounding(self.model.form) > self._accuracy
+        self.needed |= spoilt
+        return spoilt
 
     @cached_property
     def _approximated(self) -> bool:
@@ -74,12 +92,18 @@ class Audit:
         )
         return Model(cp.Problem(cp.Minimize(0), [part for part in parts if part.expr.is_affine()]))
 
-    def _inside_domain(self, values: dict[int, Array]) -> dict[int, Array]:
-        """Rounding can leave the argument of a root or a logarithm a hair below zero."""
+    def _inside_domain(self, values: dict[int, Array], strictly: bool) -> dict[int, Array]:
+        """Rounding can leave the argument of a root or a logarithm a hair below zero.
+
+        Under a weight of zero nothing keeps it from zero itself, where 0 · log 0 has no value.
+        """
         form = self._domain.form
+        lower, upper = form.lower, form.upper
+        if strictly:
+            lower, upper = lower + _hair(lower), upper - _hair(upper)
         x = self._domain.pack(values)
         for attempt in range(60):
-            x, moved = np.clip(x, form.lower, form.upper), False
+            x, moved = np.clip(x, lower, upper), False
             for term in form.terms:
                 if isinstance(term.function, Box):
                     excess = term.map.apply(x) + term.offset - term.function.upper
@@ -89,7 +113,7 @@ class Audit:
                     moved |= bool((excess > 0).any())
             if not moved:
                 break
-        repaired = self._domain.unpack(np.clip(x, form.lower, form.upper))
+        repaired = self._domain.unpack(np.clip(x, lower, upper))
         slight = all(
             largest(value - values[key]) <= 1e-7 * (1 + largest(value)) for key, value in repaired.items()
         )
@@ -110,6 +134,10 @@ def violation(constraints: list[Any]) -> float:
                 )
                 worst = np.maximum(worst, amount)
     return float(worst) if np.isfinite(worst) else np.inf
+
+
+def _hair(bounds: Array) -> Array:
+    return 1e-30 + 1e-15 * np.abs(np.where(np.isfinite(bounds), bounds, 0.0))
 
 
 def _definite(matrices: Array, sign: float) -> Array:
