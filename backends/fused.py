@@ -92,12 +92,9 @@ class FusedPrimalDual(PrimalDual):
             kernel.reals[:3] = weights
             kernel()
         for k in self.unfused:
-            term, rows, steps = terms[k], slices[k], self.copies.steps[k]
-            v = term.map.apply(self.extrapolated) + term.offset
-            v += (term.function.groups(y[rows]) * steps).ravel()
-            v -= term.function.prox(v, steps)
+            rows, ascended = slices[k], self.ascended(k, state, self.extrapolated)[1]
             y[rows] *= weights[1]
-            y[rows] += (term.function.groups(v) * (weights[0] / steps)).ravel()
+            y[rows] += weights[0] * ascended
             y[rows] += weights[2] * anchor[self.width :][rows]
 
     def _kernel(self, length: int) -> Kernel:

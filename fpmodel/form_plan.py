@@ -1,7 +1,10 @@
 """The plan for an ordinary cvxpy problem."""
 
+import gc
 import os
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -58,12 +61,12 @@ class FormPlan(Plan):
         require_known(algorithm, mapping, options, Settings._fields)
         if backend is not None:
             find_backend(backend)
-        require_convex(problem)
         self.problem, self._choices, self._backend = problem, (algorithm, mapping, options), backend
         self._cache: dict[Any, Any] = {}
         self._path: WeightPath | None = None
         self._solved: tuple[Start, dict[int, Array]] | None = None
-        with one_blas_pool(worthwhile=False):
+        with one_blas_pool(worthwhile=False), _collector_paused():
+            require_convex(problem)
             self._lower(None)
         self._setup_seconds = time.perf_counter() - began
 
@@ -218,6 +221,18 @@ def _adopt_maps(form: Form, earlier: Form) -> bool:
     if "matrix" in vars(earlier):
         form.matrix = earlier.matrix
     return True
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Reading makes many small objects and no garbage, so collections would only rescan the model."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _values(parameters: list[Any]) -> list[Any]:

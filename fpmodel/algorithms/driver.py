@@ -136,18 +136,17 @@ class Driver:
             if solved:
                 return "optimal", ""
             errors.append((candidate.steps, min(verdict.error, errors[-1][1] if errors else math.inf)))
-            if status := self._certified(
-                stage.name, candidate, verdict, previous if _is_slow(errors) else None
-            ):
+            if status := self._certified(stage.name, candidate, verdict, previous):
                 return status, ""
-            previous = candidate
+            steps, previous = candidate.steps, Start(candidate.x, candidate.y) if _is_slow(errors) else None
+            del candidate, verdict  # on large models they are much of the memory
             if stopped:
                 return "user_limit", "callback"
-            if candidate.steps >= allowed:
+            if steps >= allowed:
                 return "user_limit", "iterations"
             if self.limits.time_limit is not None and progress.seconds >= self.limits.time_limit:
                 return "user_limit", "time"
-            if candidate.steps >= budget and _steps_needed(errors, self.tol) >= 3 * budget:
+            if steps >= budget and _steps_needed(errors, self.tol) >= 3 * budget:
                 return "", "iterations"
         self._run = None
         return "", "stalled"
@@ -159,16 +158,14 @@ class Driver:
         if passes or (
             math.isfinite(verdict.error) and (not self.outcome or verdict.error < self.outcome.verdict.error)
         ):
-            kept = replace(candidate, x=candidate.x.copy(), y=candidate.y.copy())
+            kept = replace(candidate, x=candidate.x.copy(), y=candidate.y.copy(), image=None, pull=None)
             self.outcome = Outcome("", "", kept, verdict, algorithm=name)
         if passes and self.confirm and not self.confirm(candidate, verdict):
             self.tol = verdict.error / 3
             return False
         return passes
 
-    def _certified(
-        self, name: str, candidate: Candidate, verdict: Verdict, previous: Candidate | None
-    ) -> str:
+    def _certified(self, name: str, candidate: Candidate, verdict: Verdict, previous: Start | None) -> str:
         ray_x, ray_y = candidate.ray_x, candidate.ray_y
         if previous is not None:
             ray_x = candidate.x - previous.x if ray_x is None else ray_x

@@ -15,9 +15,9 @@ ANDERSON_STEPS, LARGEST_ANDERSON_STATE = 1000, 1_000_000
 
 
 def next_check(steps: int, step_cost: float, check_cost: float) -> int:
-    """Checks thin out so that neither they nor the overshoot costs much, but come four times a second."""
+    """Checks thin out so that neither they nor the overshoot costs much; if cheap, four come a second."""
     spacing = math.sqrt(2 * max(steps, 20) * check_cost / step_cost)
-    return steps + max(1, int(min(max(spacing, 5), 0.25 / step_cost)))
+    return steps + max(1, int(min(max(spacing, 5), max(0.25, 6 * check_cost) / step_cost)))
 
 
 def check_cost(size: int, product_cost: float) -> float:
@@ -74,6 +74,9 @@ class Restarted:
         """The state to restart from, after moving the balance."""
         raise NotImplementedError
 
+    def anchor_at(self, state: Array) -> Array:
+        return state.copy()
+
     def mix(self, state: Array, anchor: Array, age: int) -> None:
         """One accelerated step, in place."""
         self.blend(state, self.step(state), anchor, age)
@@ -124,14 +127,16 @@ class Restarted:
                     continue
             state = anderson.extrapolated(state + max(1.0, 0.8 * self.relaxation) * move, residual)
         self.extrapolating = False
-        yield from self.anchored(state, steps, check, limit)
+        run = self.anchored(state, steps, check, limit)
+        del state, anderson  # on large models these are much of the memory
+        yield from run
 
     def check_after(self, steps: int, limit: int) -> int:
         check = next_check(steps, self.step_cost, self.check_cost)
         return min(check, limit) if steps < limit else check
 
     def anchored(self, state: Array, steps: int, check: int, limit: int) -> Iterator[Candidate]:
-        anchor, age, first, last = state.copy(), 0, math.inf, math.inf
+        anchor, age, first, last = self.anchor_at(state), 0, math.inf, math.inf
         while True:
             while age % LOOK_EVERY and steps + 1 < check:
                 self.mix(state, anchor, age)
@@ -149,7 +154,7 @@ class Restarted:
             if self.accelerate and age >= LOOK_EVERY and stale:
                 state = self.rebalanced(image)
                 self.memory["balance"] = self.balance
-                anchor, age, last = state.copy(), 0, math.inf
+                anchor, age, last = self.anchor_at(state), 0, math.inf
             else:
                 self.blend(state, image, anchor, age)
                 age, last = age + 1, residual

@@ -42,12 +42,13 @@ class PrimalDual(Restarted):
     def set_balance(self, balance: float) -> None:
         self.balance, length = balance, math.sqrt(self.mapping.coupling)
         self.primal_step, self.dual_step = 1 / (balance * length + self.lipschitz), balance / length
-        self.tau, self.sigma = self.primal_step * self.x_metric, self.dual_step / self.y_metric
+        self.tau = self.primal_step * self.x_metric
         self.g.set_steps(self.tau)
-        self.copies.set_steps(np.broadcast_to(1 / self.sigma, self.set.height))
+        self.copies.set_steps(self.mapping.weights / self.dual_step)  # 1/σ
 
     def _first_balance(self) -> None:
-        self.x_metric, self.y_metric = uniform(self.set.x_steps), uniform(self.mapping.weights)
+        self.x_metric = uniform(self.set.x_steps)
+        self.y_metrics = [uniform(self.mapping.weights[rows]) for rows in self.copies.slices]
         self.set_balance(self.memory.get("balance") or initial_balance(self.split, self.set))
 
     def begin(self, start: Start) -> Array:
@@ -61,35 +62,41 @@ class PrimalDual(Restarted):
         x, force = state[: self.width], self.set.map.adjoint(state[self.width :])
         return x - self.tau * (force + self.f.gradient(x) if self.f else force)
 
-    def ascended(self, state: Array, new_x: Array) -> Array:
-        return (
-            state[self.width :] / self.sigma
-            + self.set.map.apply(2 * new_x - state[: self.width])
-            + self.set.offset
-        )
+    def ascended(self, place: int, state: Array, extrapolated: Array) -> tuple[Array, Array]:
+        """One term's new argument u and multiplier y."""
+        term, steps = self.copies.terms[place], self.copies.steps[place]
+        v = term.map.apply(extrapolated) + term.offset
+        groups = term.function.groups(v)
+        groups += term.function.groups(state[self.width :][self.copies.slices[place]]) * steps
+        u = term.function.prox(v, steps)
+        return u, (term.function.groups(v - u) / steps).ravel()
 
     def step(self, state: Array) -> Array:
         x = self.g.prox(self.descended(state))
-        v = self.ascended(state, x)
-        return np.concatenate([x, self.sigma * (v - self.copies.prox(v))])
+        extrapolated = 2 * x - state[: self.width]
+        return np.concatenate(
+            [x, *(self.ascended(k, state, extrapolated)[1] for k in range(len(self.copies.terms)))]
+        )
 
     def candidate(self, steps: int, state: Array, image: Array) -> Candidate:
-        rows = self.split.form.offset.size
-        u, y = np.zeros(rows), np.zeros(rows)
+        form = self.split.form
+        u, y = np.zeros(form.offset.size), np.zeros(form.offset.size)
         x = self.g.prox(self.descended(state), (u, y)) if self.split.direct else image[: self.width].copy()
-        self.copies.record(self.copies.prox(self.ascended(state, x)), image[self.width :], u, y)
+        extrapolated = 2 * x - state[: self.width]
+        for k, place in enumerate(self.split.lifted):
+            u[form.slices[place]], y[form.slices[place]] = self.ascended(k, state, extrapolated)
         self.f.record(self.f.images(x), u, y)
         return Candidate(steps, x, u, y)
 
     def _moves(self, first: Array, second: Array) -> tuple[float, float]:
-        change = first - second
-        x, y = change[: self.width], change[self.width :]
-        return _weighted_norm(x, 1 / self.x_metric), _weighted_norm(y, self.y_metric)
+        width = self.width
+        parts = zip(self.copies.slices, self.y_metrics, strict=True)
+        duals = (_weighted_norm(first[width:][rows] - second[width:][rows], metric) for rows, metric in parts)
+        return _weighted_norm(first[:width] - second[:width], 1 / self.x_metric), math.hypot(*duals)
 
     def weighted(self, move: Array) -> Array:
-        return np.concatenate(
-            [move[: self.width] / np.sqrt(self.tau), move[self.width :] / np.sqrt(self.sigma)]
-        )
+        duals = move[self.width :] * np.sqrt(self.mapping.weights / self.dual_step)
+        return np.concatenate([move[: self.width] / np.sqrt(self.tau), duals])
 
     def distance(self, first: Array, second: Array) -> float:
         primal, dual = self._moves(first, second)
@@ -97,8 +104,12 @@ class PrimalDual(Restarted):
 
     def rebalanced(self, image: Array) -> Array:
         self.adopt(self.moved_balance(*self._moves(image, self.restart)))
-        self.restart = image.copy()
+        self.anchor_at(image)
         return image
+
+    def anchor_at(self, state: Array) -> Array:
+        np.copyto(self.restart, state)
+        return self.restart
 
     def describe(self) -> str:
         self._first_balance()

@@ -57,7 +57,6 @@ class Judge:
 
     def __call__(self, candidate: Candidate) -> Verdict:
         form, x, u, y = self.form, candidate.x, candidate.u, candidate.y
-        image = form.apply(x) + form.offset if candidate.image is None else candidate.image
         gradient = form.linear + form.curvature * x
         coupled = form.quadratic.apply(x) if form.quadratic else None
         value = (
@@ -68,8 +67,9 @@ class Judge:
 
         primal, gap, scaled_violation = 0.0, candidate.slack, 0.0
         for term, rows in zip(form.terms, form.slices, strict=True):
-            function, residual = term.function, image[rows] - u[rows]
-            actual = math.inf if function.indicator else function.value(image[rows])
+            image = term.map.apply(x) + term.offset if candidate.image is None else candidate.image[rows]
+            function, residual = term.function, image - u[rows]
+            actual = math.inf if function.indicator else function.value(image)
             claimed, work = function.value(u[rows]), float(y[rows] @ residual)
             if math.isfinite(actual):
                 value += actual

@@ -35,8 +35,8 @@ def _sparse_entries(form: Form) -> float:
 def has_large_products(form: Form) -> bool:
     """Whether products, factorisations or eigenvalue problems are large enough to share among threads."""
     dense = stored_entries(form) - _sparse_entries(form) - form.size
-    wide = any(term.function.cost > 0.01 for term in form.terms)
-    return wide or dense >= 2e7 or min(form.size, form.offset.size) > 200_000
+    wide = any(term.function.cost > max(0.01, 1e-7 * term.function.size) for term in form.terms)
+    return wide or dense >= 2e7
 
 
 def is_linear_program(form: Form) -> bool:
