@@ -97,9 +97,8 @@ class Referee:
         primal = max(primal, *(inspection.violation for inspection in inspections))
         if not math.isfinite(value):
             return Finding(point, finding.value, Residuals(primal, dual, math.inf))
-        return Finding(
-            point, value, Residuals(primal, dual, gap + abs(value - finding.value) / (1 + abs(value)))
-        )
+        change = max(abs(value - finding.value) - sum(one.rounding for one in inspections), 0.0)
+        return Finding(point, value, Residuals(primal, dual, gap + change / (1 + abs(value))))
 
     def recedes(self, heard: Round) -> bool:
         """Whether every agent confirms its share of an endless fall along the direction of the iterates."""

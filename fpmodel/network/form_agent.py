@@ -14,7 +14,7 @@ from ..algorithms.base import Candidate, Progress, Scaling, Start
 from ..algorithms.certificates import is_unbounded_along
 from ..algorithms.driver import Driver, Limits, Outcome, Stage
 from ..algorithms.parts import Separable, Smooth
-from ..algorithms.stopping import Judge
+from ..algorithms.stopping import Judge, value_rounding
 from ..arrays import Array, Steps
 from ..backend import prepared
 from ..compiler.audit import Audit
@@ -250,7 +250,8 @@ class FormAgent:
         inside = self.entries.read(np.clip(x, form.lower, form.upper))
         astray = float(np.max(np.abs(inside - point) / (1 + np.abs(inside))))
         doubt = 0.0 if self.audit.confirms(x, verdict.value, tol) else 10 * tol
-        return Inspection(verdict.value, max(verdict.residuals.primal, astray, doubt))
+        worst = max(verdict.residuals.primal, astray, doubt)
+        return Inspection(self.audit.cost(x, verdict.value), worst, value_rounding(form))
 
     def recedes(self, point: Array, price: Array) -> bool:
         """Whether cost − ⟨price, shared⟩ falls for ever in the direction of this distant point."""

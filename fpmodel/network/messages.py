@@ -36,3 +36,4 @@ class Inspection(NamedTuple):
 
     value: float
     violation: float
+    rounding: float = 0.0  # by which the values in its replies may be off

@@ -46,11 +46,11 @@ class ResolvedAgent(FormAgent):
         return f"{super().describe()}, with its fixed-point constraints resolved"
 
     def inspect(self, point: Array, tol: float) -> Inspection:
-        value, worst = super().inspect(point, tol)
+        value, worst, rounding = super().inspect(point, tol)
         if self.x is None:
-            return Inspection(value, worst)
+            return Inspection(value, worst, rounding)
         set_values(self.problem, self.model.unpack(self.entries.written(self.x, point)))
-        return Inspection(value, max(worst, _implicit_violation(self.problem)))
+        return Inspection(value, max(worst, _implicit_violation(self.problem)), rounding)
 
 
 def _implicit_violation(problem: cp.Problem) -> float:

@@ -335,3 +335,11 @@ def test_the_ring_follows_the_papers_steps_in_the_graphs_order():
             x = 0.4 * x + 0.6 * min(x + np.clip(targets[k] - x, -0.7 / (n + 1), 0.7 / (n + 1)), tops[k])
     assert result.history[-1].iteration == 7
     assert result.variables["x"] == pytest.approx(x, abs=1e-12)
+
+
+def test_the_value_survives_squares_with_a_distant_centre():
+    def agent(shift):
+        return cp.Problem(cp.Minimize(cp.sum_squares(cp.Variable(3, name="x") - 1e8 - shift)))
+
+    result = fp.solve_network([lambda: agent(0), lambda: agent(np.array([1, -2, 3.0]))])
+    assert result.status == "optimal" and result.value == pytest.approx(7, abs=1e-4)
