@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, norm
+from ..arrays import Array, joined, norm
 from ..mappings.base import AffineSet
 from ..split import Split
 
@@ -16,7 +16,8 @@ def initial_balance(split: Split, affine_set: AffineSet) -> float:
     curved = form.curvature > 0
     pulled = np.where(curved, -form.linear / np.where(curved, form.curvature, 1.0), 0.0)
     x = np.minimum(np.maximum(pulled, form.lower), form.upper) if curved.any() else nearest
-    size = math.hypot(norm(x / scales), norm(affine_set.offset / np.sqrt(affine_set.row_steps))) or 1.0
+    offset = joined([term.offset for term in affine_set.terms])
+    size = math.hypot(norm(x / scales), norm(offset / np.sqrt(affine_set.row_steps))) or 1.0
     forces = [norm(scales * (form.linear + form.curvature * x))]
     for term in form.terms:
         if not term.function.indicator:

@@ -128,6 +128,7 @@ class Chooser:
         own = recipe.own_split(self.form, self.scaling, self._settings(recipe), forced)
         split, affine_set = own or (split, affine_set)
         if objection := recipe.objection(split):
+            self._splits.pop(recipe.gradients, None)  # it holds vectors as long as the model
             return Option(recipe, split, objection=objection)
         if forced is not None:
             settings = self.settings if forced == self.forced_mapping else {}

@@ -7,6 +7,8 @@ which keeps `import fpmodel` quick.
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from ..errors import ModelError, suggestion
 from .catalogue import RECIPES, Recipe
 
@@ -43,6 +45,8 @@ def require_known(
             raise ModelError(
                 f"Unknown {kind} {name!r}.{suggestion(name, names)} Choose from: {', '.join(names)}."
             )
+    if not isinstance(options.get("accelerate", True), bool | np.bool_):
+        raise ModelError(f"accelerate must be True or False, not {options['accelerate']!r}.")
     allowed = {name for one in ([algorithm] if algorithm else RECIPES) for name in recipes[one].settings}
     allowed |= {*mappings.mapping_settings(mapping)}
     for name in options.keys() - allowed:

@@ -160,7 +160,7 @@ class Convolution(LinearMap):
     def profile(self) -> tuple[Array, Array]:
         rows, columns = self.shape
         total = np.sum(self.kernel**2) * min(rows, columns)
-        return np.full(rows, total / rows), np.full(columns, total / columns)
+        return np.broadcast_to(total / rows, rows), np.broadcast_to(total / columns, columns)
 
 
 @dataclass(eq=False, repr=False)

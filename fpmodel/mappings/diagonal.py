@@ -53,7 +53,10 @@ class Landweber(AveragedProjections):
     @cached_property
     def weights(self) -> Array:
         ends = np.cumsum([term.function.size for term in self.set.terms])[:-1]
-        return joined([np.full(part.size, part.mean()) for part in np.split(self.set.row_steps, ends)])
+        parts = np.split(self.set.row_steps, ends)
+        if all(part.min() == part.max() for part in parts):
+            return self.set.row_steps
+        return joined([np.full(part.size, part.mean()) for part in parts])
 
     def describe(self) -> str:
         return "M = ϱI, so two products a step and no factorisation"

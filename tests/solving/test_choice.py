@@ -84,6 +84,7 @@ def test_the_printed_plan_uses_the_users_names():
         ({"backend": "nunpy"}, r"Did you mean 'numpy'"),
         ({"max_iters": 5}, r"Did you mean 'max_iter'"),
         ({"algorithm": "primal-dual", "alpha": 0.7}, r"takes no option 'alpha'"),
+        ({"accelerate": "no"}, r"accelerate must be True or False"),
         ({"tol": 0}, r"tol must be"),
         ({"max_iter": 2.5}, r"max_iter must be"),
     ],
