@@ -12,6 +12,8 @@ from fpmodel.algorithms.base import Start
 from fpmodel.algorithms.interior.hypograph import Exponential, Geometric
 from fpmodel.algorithms.interior.method import InteriorPoint
 from fpmodel.algorithms.interior.rules import GRAPH_RULES
+from fpmodel.algorithms.stopping import Judge
+from fpmodel.compiler.scale import equilibrate
 from fpmodel.form import Form, Term
 from fpmodel.functions import cones, exponential, norms, piecewise, sets, singular, symmetric
 from fpmodel.functions.base import Function
@@ -82,7 +84,11 @@ def test_minimising_with_a_square_gives_the_prox(function, dense):
     term = Term(function, Dense(turn) if dense else Sparse(sp.csr_array(turn)), offset)
     free = np.full(n, np.inf)
     form = Form(turn.T @ (offset - v), np.ones(n), None, -free, free, 0.0, [term])
-    found = next(InteriorPoint(form).iterate(Start(np.zeros(n), None), 1e-7, 100))
+    judge, candidates = (
+        Judge(form, equilibrate(form)),
+        InteriorPoint(form).iterate(Start(np.zeros(n), None), 1e-7, 100),
+    )
+    found = next(candidate for candidate in candidates if judge(candidate).error <= 1e-7)
     prox = function.prox(v, 1.0)
     np.testing.assert_allclose(found.u, prox, atol=3e-4)
     np.testing.assert_allclose(found.y, v - prox, atol=3e-4)

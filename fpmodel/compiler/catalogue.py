@@ -1,4 +1,7 @@
-"""The algorithms and mappings that the compiler draws on, and what it knows of each."""
+"""The algorithms that `auto` draws on, and what it knows of each.
+
+Whatever factorises is half of the solver's code, so it is imported when it is first considered.
+"""
 
 import math
 from typing import Any, ClassVar
@@ -6,7 +9,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..algorithms.base import Scaling
-from ..algorithms.douglas_rachford import DouglasRachford
 from ..algorithms.fm_hsdm import FejerMonotone
 from ..algorithms.forward_backward import ForwardBackward
 from ..algorithms.parts import Copies, Separable
@@ -17,8 +19,6 @@ from ..linear.implicit import Convolution, Stencil
 from ..mappings.base import AffineSet, Mapping
 from ..mappings.closed_form import Consensus, Hyperplane, Identity
 from ..mappings.diagonal import AveragedProjections, Landweber
-from ..mappings.factorised import BandedProjection, DenseProjection, Projection, Resolvent, SparseProjection
-from ..mappings.fourier import Fourier
 from ..split import Split
 from .structure import (
     has_kinks_behind_maps,
@@ -32,9 +32,12 @@ from .structure import (
 )
 
 CLOSED_FORMS: list[type[Mapping]] = [Identity, Hyperplane, Consensus]
-FACTORISED: list[type[Mapping]] = [Projection, DenseProjection, BandedProjection, SparseProjection, Resolvent]
-OTHERS: list[type[Mapping]] = [Landweber, AveragedProjections, Fourier]
-MAPPINGS = {kind.name: kind for kind in CLOSED_FORMS + FACTORISED + OTHERS}
+
+
+def _projection() -> type[Mapping]:
+    from ..mappings.factorised import Projection
+
+    return Projection
 
 
 def _diagonal_mapping(affine_set: AffineSet) -> type[Mapping]:
@@ -168,11 +171,13 @@ class DouglasRachfordRecipe(Recipe):
         return None if kind.exact else "douglas-rachford needs a projection that it can factorise itself"
 
     def mappings(self, affine_set: AffineSet) -> list[type[Mapping]]:
-        return [*CLOSED_FORMS, Projection]
+        return [*CLOSED_FORMS, _projection()]
 
     def build(
         self, split: Split, mapping: Any, scaling: Scaling, memory: dict[str, Any], **settings: Any
     ) -> Any:
+        from ..algorithms.douglas_rachford import DouglasRachford
+
         return DouglasRachford(split, mapping, memory, **settings)
 
     def setup_seconds(self, mapping: Mapping, form: Form) -> float:
@@ -200,11 +205,11 @@ class FejerMonotoneRecipe(Recipe):
 
     def mappings(self, affine_set: AffineSet) -> list[type[Mapping]]:
         diagonal = _diagonal_mapping(affine_set)
-        if diagonal is Landweber or Projection.objection(affine_set):
+        if diagonal is Landweber or _projection().objection(affine_set):
             return [*CLOSED_FORMS, diagonal]
-        projection = Projection(affine_set)
+        projection = _projection()(affine_set)
         cheap = projection.cost + projection.setup_cost / 300 < 10 * (2 * affine_set.map.cost + 5e-5)
-        return [*CLOSED_FORMS, Projection if cheap else diagonal]
+        return [*CLOSED_FORMS, _projection() if cheap else diagonal]
 
     def build(
         self, split: Split, mapping: Any, scaling: Scaling, memory: dict[str, Any], **settings: Any
@@ -227,7 +232,6 @@ class InteriorPointRecipe(Recipe):
 
     @property
     def kind(self) -> Any:
-        # The two Newton methods are a third of the solver's code, so they load when first considered.
         from ..algorithms.interior.method import InteriorPoint
 
         return InteriorPoint
@@ -238,10 +242,10 @@ class InteriorPointRecipe(Recipe):
         )
 
     def refuses(self, kind: type[Mapping]) -> str | None:
-        return None if kind is Projection else f"{self.name} factorises a Newton system of its own"
+        return None if kind is _projection() else f"{self.name} factorises a Newton system of its own"
 
     def mappings(self, affine_set: AffineSet) -> list[type[Mapping]]:
-        return [Identity, Projection, Landweber]
+        return [Identity, _projection(), Landweber]
 
     def build(
         self, split: Split, mapping: Any, scaling: Scaling, memory: dict[str, Any], **settings: Any

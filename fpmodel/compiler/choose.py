@@ -12,7 +12,7 @@ from ..errors import ModelError
 from ..form import Form
 from ..mappings.base import AffineSet, Mapping
 from ..split import Split, split_form
-from .catalogue import MAPPINGS, RECIPES, Recipe
+from .catalogue import RECIPES, Recipe
 from .model import Model
 from .names import all_recipes, is_plain_choice, paper_mappings
 from .structure import can_be_written_out
@@ -142,7 +142,7 @@ class Chooser:
             recipe,
             split,
             mapping,
-            objection=None if mapping else MAPPINGS["projection"].objection(affine_set),
+            objection=None if mapping else recipe.mappings(affine_set)[-1].objection(affine_set),
         )
 
     @cached_property

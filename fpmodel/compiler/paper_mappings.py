@@ -9,7 +9,9 @@ from ..errors import ModelError
 from ..linear.base import same
 from ..mappings.base import AffineSet, Mapping
 from ..mappings.combined import BlockProjection, ConstrainedProjections, Sandwich, WeightedMean
-from ..mappings.factorised import Projection
+from ..mappings.diagonal import AveragedProjections, Landweber
+from ..mappings.factorised import BandedProjection, DenseProjection, Projection, Resolvent, SparseProjection
+from ..mappings.fourier import Fourier
 from ..mappings.least_squares import (
     GramPseudoinverse,
     LeastSquaresLandweber,
@@ -21,19 +23,28 @@ from ..mappings.least_squares import (
 )
 from ..mappings.saddle import SaddleLandweber, SaddleProjections, SaddlePseudoinverse, SaddleResolvent
 from ..split import Split
-from .catalogue import MAPPINGS
+from .catalogue import CLOSED_FORMS
 from .model import Model
 from .option_values import choice, number, shares
 
 MOST_BLOCKS = 16
 FIRST_TERM = 10**9  # above any constraint's place
 
+_FACTORISED: list[type[Mapping]] = [
+    Projection,
+    DenseProjection,
+    BandedProjection,
+    SparseProjection,
+    Resolvent,
+]
+_BY_PRODUCTS: list[type[Mapping]] = [Landweber, AveragedProjections, Fourier]
 _OF_THE_SET: list[type[Mapping]] = [Pseudoinverse, GramPseudoinverse, RowProjections, NormalProjections]
 _COMBINED: list[type[Mapping]] = [ConstrainedProjections, WeightedMean, Sandwich]
 _SADDLE: list[type[Mapping]] = [SaddleLandweber, SaddlePseudoinverse, SaddleResolvent, SaddleProjections]
 # With options, these follow the paper's formula in place of the better scaled one.
 _LITERAL: dict[str, type[Mapping]] = {"landweber": LeastSquaresLandweber, "resolvent": LeastSquaresResolvent}
 
+MAPPINGS = {kind.name: kind for kind in CLOSED_FORMS + _FACTORISED + _BY_PRODUCTS}
 SIMPLE_MAPPINGS = MAPPINGS | {kind.name: kind for kind in _OF_THE_SET}
 SADDLE_MAPPINGS = {kind.name: kind for kind in _SADDLE}
 ALL_MAPPINGS = SIMPLE_MAPPINGS | {kind.name: kind for kind in _COMBINED} | SADDLE_MAPPINGS

@@ -11,7 +11,8 @@ from emit_tools import Elsewhere, assert_solves, run_script, strict_json
 from fpmodel_backends.emit import bundle as bundling
 
 import fpmodel as fp
-from fpmodel.compiler.catalogue import MAPPINGS, RECIPES
+from fpmodel.compiler.catalogue import RECIPES
+from fpmodel.compiler.paper_mappings import MAPPINGS
 from fpmodel.matrix_free import convolve2d, matrix_free
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
