@@ -49,7 +49,7 @@ def classifier(rows: np.ndarray) -> cp.Problem:
 
 
 def file_agent(path: Path) -> cp.Problem:
-    return classifier(np.load(path))
+    return classifier(np.asarray(np.load(path, mmap_mode="r")))  # cvxpy makes the one copy that is needed
 
 
 def drawn_agent(seed: int, rows: int, features: int) -> cp.Problem:
@@ -139,7 +139,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("what", choices=["data", "agents"])
     parser.add_argument("--gigabytes", type=float, default=2.0, help="for `data`")
-    parser.add_argument("--repeats", type=int, default=1, help="for `data`; the first run meets cold memory")
+    parser.add_argument("--repeats", type=int, default=2, help="for `data`; the first run meets cold memory")
     parser.add_argument("--rows", type=int, default=32_000, help="for `agents`")
     parser.add_argument("--features", type=int, default=500)
     arguments = parser.parse_args()

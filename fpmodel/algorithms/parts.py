@@ -1,5 +1,6 @@
 """The two halves of a split objective: f, with a gradient, and g, with a prox."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from ..arrays import Array, Steps, joined, uniform
 from ..form import Term
 from ..functions.piecewise import TwoSlope
 from ..linear.maps import Gather
+from ..linear.one_pass import there_and_back
 from ..linear.spectrum import largest_eigenvalue
 from ..split import Split
 from .budget import Budget
@@ -45,6 +47,23 @@ class Smooth:
         images = self.images(x)
         return self.pulled(images, self.slopes(images))
 
+    def images_and_gradient(self, x: Array) -> tuple[list[Array], Array]:
+        """The same results in one pass over the data, for data far larger than the cache."""
+        images, total = [], np.zeros(self.size)
+        for term in self.terms:
+            if term.function.width == 1:
+                image, pull = there_and_back(term.map, x, partial(_slope_on_rows, term))
+                image = image + term.offset
+            else:
+                image = term.map.apply(x) + term.offset
+                pull = term.map.adjoint(term.function.gradient(image))
+            images.append(image)
+            total += pull
+        if self.quadratic:
+            images.append(self.quadratic.apply(x))
+            total += images[-1]
+        return images, total
+
     def _bends(self) -> list[Array]:
         """A bound on each row's second derivative; 1 where there is none."""
         bounds = [(term.function, term.function.smoothness) for term in self.terms]
@@ -63,10 +82,10 @@ class Smooth:
 
         def hessian_bound(direction: Array) -> Array:
             x = roots * direction
-            slopes = [bend * term.map.apply(x) for term, bend in zip(self.terms, bends, strict=True)]
-            return roots * self.pulled(
-                [*slopes, self.quadratic.apply(x)] if self.quadratic else slopes, slopes
-            )
+            total = self.quadratic.apply(x) if self.quadratic else 0.0
+            for term, bend in zip(self.terms, bends, strict=True):
+                total = total + there_and_back(term.map, x, partial(_scaled_rows, bend))[1]
+            return roots * total
 
         return largest_eigenvalue(hessian_bound, self.size, slack) if self else 0.0
 
@@ -75,6 +94,14 @@ class Smooth:
         for place, image, slope in zip(self.split.smooth, images, self.slopes(images), strict=False):
             rows = self.split.form.slices[place]
             u[rows], y[rows] = image, slope
+
+
+def _slope_on_rows(term: Term, rows: slice, values: Array) -> Array:
+    return term.function.take(rows).gradient(values + term.offset[rows])
+
+
+def _scaled_rows(factors: Array, rows: slice, values: Array) -> Array:
+    return factors[rows] * values
 
 
 class Separable:

@@ -205,8 +205,8 @@ class FormAgent:
         own_steps = 1 / self.entries.summed(1 / steps)
         self.g.set_steps(own_steps)
         self.x = x = self.g.prox(self.entries.summed(centre / steps) * own_steps)
-        images, point = self.f.images(x), self.entries.read(x)
-        gradient = self.entries.shared_out(self.f.pulled(images, self.f.slopes(images)))
+        images, pull = self.f.images_and_gradient(x)
+        point, gradient = self.entries.read(x), self.entries.shared_out(pull)
         value = _value(self.form, x, known=dict(zip(self.split.smooth, images, strict=False)))
         return Reply(point, gradient + (centre - point) / steps, value)
 
