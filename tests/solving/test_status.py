@@ -23,6 +23,10 @@ def test_random_models_in_any_units_agree_with_clarabel(seed, decades):
         warnings.simplefilter("ignore")
         try:
             plain.solve(solver="CLARABEL")
+            if plain.status == "unbounded":  # which Clarabel also says of some infeasible models
+                feasibility = cp.Problem(cp.Minimize(0 * plain.objective.expr), plain.constraints)
+                feasibility.solve(solver="CLARABEL")
+                plain = plain if feasibility.status == "optimal" else feasibility
         except cp.SolverError:
             return
     far = plain.status == "optimal" and np.abs(plain.variables()[0].value).max() > 1e3
