@@ -32,7 +32,28 @@ def transport(m, n):
     return sp.vstack(sums, format="csr")
 
 
+def epigraph(rng, m, n):
+    """−t ≤ A x + c ≤ t: the t are private to their rows, and c is in all of them."""
+    block = rng.standard_normal((m, n))
+    sides = [[sp.csr_array((m, n)), sign * np.ones((m, 1)), -sp.eye_array(m)] for sign in (1, -1)]
+    return Matrix(
+        sp.block_array(sides, format="csr"), np.vstack([block, -block]), np.arange(2 * m), np.arange(n)
+    )
+
+
+def by_rows(matrix):
+    return Matrix(matrix.sparse.tocsr(), matrix.block, matrix.rows, matrix.columns)
+
+
+def test_private_unknowns_beside_a_dense_block_cost_little():
+    rng = np.random.default_rng(0)
+    small, large = (estimate(epigraph(rng, m, 50)) for m in (1000, 4000))
+    assert large.method == "dense" and large.factor_seconds < 5 * small.factor_seconds
+
+
 SHAPES = {
+    "epigraph": lambda rng: epigraph(rng, 90, 12),
+    "epigraph's dual": lambda rng: by_rows(epigraph(rng, 90, 12).transposed),
     "tiny": lambda rng: Matrix(scattered(rng, 4, 6, 0.5)),
     "no rows": lambda rng: Matrix(sp.csr_array((0, 150))),
     "no entries": lambda rng: Matrix(sp.csr_array((90, 70))),

@@ -190,7 +190,7 @@ class DouglasRachfordRecipe(Recipe):
             return 5000
         # Kinks and cones behind a map must be found by trial; equalities and curvature need no search.
         if has_kinks_behind_maps(form):
-            return 400 if form.curvature.any() else 1200
+            return 400 if np.mean(form.curvature > 0) > 0.5 else 1200
         return 70 if stored_entries(form) > 5000 else 400
 
     def least_seconds(self, form: Form) -> float:

@@ -11,6 +11,7 @@ from .kkt_banded import BandedNormal
 from .kkt_cost import PIVOTED_ORDER, Route, cheapest_route, pivoted_route
 from .kkt_dense import DenseNormal, PivotedSystem
 from .kkt_leaves import Leaves
+from .kkt_private import PrivateNormal, private_columns
 from .kkt_sparse import SparseSystem
 from .matrix import Matrix
 
@@ -97,6 +98,8 @@ def _system_solver(route: Route, A: Matrix, P: Any) -> SystemSolver:
     if route.side == "both":
         return PivotedSystem(A, P)
     vectors = A if route.side == "columns" else A.transposed
+    if route.method == "dense" and P is None and (private := private_columns(vectors)).any():
+        return NormalEquations(vectors, PrivateNormal(vectors, private), route.side == "columns")
     normal = DenseNormal(vectors, P) if route.method == "dense" else BandedNormal(vectors, P, route.places)
     return NormalEquations(vectors, normal, route.side == "columns")
 
@@ -104,7 +107,9 @@ def _system_solver(route: Route, A: Matrix, P: Any) -> SystemSolver:
 class NormalEquations:
     """Eliminates one side, whose lines of A are the rows of `vectors`, and solves for the other."""
 
-    def __init__(self, vectors: Matrix, normal: DenseNormal | BandedNormal, keeps_x: bool) -> None:
+    def __init__(
+        self, vectors: Matrix, normal: DenseNormal | BandedNormal | PrivateNormal, keeps_x: bool
+    ) -> None:
         self.vectors, self.normal, self.keeps_x = vectors, normal, keeps_x
 
     def factor(self, a: Array, b: Array) -> None:

@@ -10,6 +10,7 @@ from ..arrays import Array
 from .base import CALL, DENSE_ENTRY, SPARSE_ENTRY
 from .kkt_banded import PANEL_LENGTH, row_extents
 from .kkt_dense import HEAVY_SHARE, MOST_PAIRS
+from .kkt_private import private_columns
 from .matrix import Matrix
 
 # Up to this order, pivoted LU of the whole system costs less than the calls of any other way.
@@ -47,7 +48,7 @@ def cheapest_route(A: Matrix, P: Any, method: str | None) -> Route:
     if method == "banded":
         A, P = Matrix(A.all_sparse()), None if P is None else sp.csr_array(P)
     sides = {"columns": A} if P is not None or m == 0 else {"columns": A, "rows": A.transposed}
-    routes = [] if method == "banded" else [_dense_route(side, lines) for side, lines in sides.items()]
+    routes = [] if method == "banded" else [_dense_route(side, lines, P) for side, lines in sides.items()]
     coupled = 0 if P is None else P.nnz if sp.issparse(P) else np.count_nonzero(P)
     entries = A.sparse.nnz + A.block.size + coupled / 2
     known = LDL_FLOP * A.block.size * min(A.block.shape) + LDL_FLOP * coupled**2 / (3 * max(n, 1))
@@ -89,14 +90,16 @@ def _line_lengths(lines: Matrix) -> Array:
     return np.bincount(sparse.indices, minlength=sparse.shape[0]).astype(float)
 
 
-def _dense_route(side: str, lines: Matrix) -> Route:
+def _dense_route(side: str, lines: Matrix, P: Any) -> Route:
     size, lengths, width = lines.shape[1], _line_lengths(lines), lines.block.shape[1]
+    private = int(np.count_nonzero(private_columns(lines))) if P is None else 0
+    size -= private
     heavy = lengths > max(HEAVY_SHARE * size, 4)
     pairs = np.sum(lengths[~heavy] ** 2) / 2
-    flops = size**3 / 3 + np.count_nonzero(heavy) * float(size) ** 2 + lines.block.size * width
+    flops = size**3 / 3 + (private + np.count_nonzero(heavy)) * float(size) ** 2 + lines.block.size * width
     factor = 20 * CALL + BLAS_FLOP * flops + 3e-9 * size**2 + (3e-9 if pairs <= MOST_PAIRS else 8e-9) * pairs
     factor += SPARSE_ENTRY * (lines.block.size + width * lengths[lines.rows].sum())
-    return Route("dense", side, factor, _product_seconds(lines) + DENSE_ENTRY * size**2)
+    return Route("dense", side, factor, _product_seconds(lines) + DENSE_ENTRY * size * (size + 2 * private))
 
 
 def _banded_route(side: str, lines: Matrix, P: Any, places: Array | None) -> Route:
