@@ -1,6 +1,7 @@
 """Array types and the few array helpers that every layer shares."""
 
 import math
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,18 @@ def as_slice(index: Array) -> Index:
 
 def as_indices(index: Index) -> Array:
     return np.arange(index.start, index.stop) if isinstance(index, slice) else index
+
+
+def places_of(chosen: Array, size: int) -> Array:
+    """For each of `size` indices, its place among the chosen ones; −1 for the others."""
+    places = np.full(size, -1)
+    places[chosen] = np.arange(chosen.size)
+    return places
+
+
+def consecutive(sizes: list[int]) -> list[slice]:
+    """Where vectors of these sizes lie, end to end."""
+    return [slice(end - size, end) for size, end in zip(sizes, accumulate(sizes), strict=True)]
 
 
 def joined(vectors: list[Array]) -> Array:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, joined
+from .arrays import Array, consecutive, joined
 from .functions.base import Function
 from .linear.base import LinearMap
 from .linear.explicit import explicit
@@ -46,8 +46,7 @@ class Form:
     @cached_property
     def slices(self) -> list[slice]:
         """Where each term's rows are in u and y."""
-        ends = np.cumsum([0] + [term.function.size for term in self.terms]).tolist()
-        return [slice(ends[k], ends[k + 1]) for k in range(len(self.terms))]
+        return consecutive([term.function.size for term in self.terms])
 
     @cached_property
     def offset(self) -> Array:

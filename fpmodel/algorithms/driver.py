@@ -97,7 +97,7 @@ class Driver:
             except KeyboardInterrupt:
                 status, reason = "user_limit", "interrupted"
             outcome = self.outcome or self._unmoved(start, name)
-        close = outcome.verdict.error <= max(self.limits.tol, min(100 * self.limits.tol, 1e-3), 1e-6)
+        close = outcome.verdict.error <= max(self.limits.tol, inaccurate_bound(self.limits.tol))
         outcome.status = status or ("optimal_inaccurate" if close else "user_limit")
         outcome.reason, outcome.iterations, outcome.history = reason, self.iterations, self.history
         return outcome
@@ -180,6 +180,11 @@ class Driver:
             constrained = not all(term.function.finite for term in self.form.terms)
             return "infeasible_or_unbounded" if constrained else "unbounded"
         return ""
+
+
+def inaccurate_bound(tol: float) -> float:
+    """The largest error with which a run that has given up is still `optimal_inaccurate`."""
+    return max(min(100 * tol, 1e-3), 1e-6)
 
 
 def _halfway(errors: list[tuple[int, float]]) -> tuple[int, float]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Steps, joined, uniform
+from ..arrays import Array, Steps, consecutive, joined, uniform
 from ..form import Term
 from ..functions.piecewise import TwoSlope
 from ..linear.maps import Gather
@@ -204,9 +204,8 @@ class Copies:
 
     def __init__(self, split: Split, places: list[int]) -> None:
         self.split, self.places, self.terms = split, places, split.terms(places)
-        ends = np.cumsum([0] + [term.function.size for term in self.terms]).tolist()
-        self.slices = [slice(ends[k], ends[k + 1]) for k in range(len(places))]
-        self.size: int = ends[-1]
+        sizes = [term.function.size for term in self.terms]
+        self.slices, self.size = consecutive(sizes), sum(sizes)
 
     @property
     def cost(self) -> float:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, norm
+from ..arrays import Array, norm, places_of
 from ..form import Form, Term
 from ..functions.norms import Norm2
 from ..functions.piecewise import TwoSlope
@@ -146,8 +146,7 @@ class WorkingSets(ForwardBackward):
                 Dense(hessian),
             )
         smooth = list(range(len(terms)))
-        places = np.full(form.size, -1)
-        places[members] = np.arange(members.size)
+        places = places_of(members, form.size)
         for term, selection in self.g.direct:
             index = term.function.groups(places[selection.index])
             kept = np.flatnonzero(index[0] >= 0)

@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..arrays import Array, joined
+from ..arrays import Array, consecutive, joined
 from ..errors import ModelError
 from ..operators.base import Operator
 from ..operators.constraints import Argmin, FixedPoint, ImplicitConstraint
@@ -61,9 +61,9 @@ class Stacked:
     def __init__(self, problem: cp.Problem):
         self.problem, self.variables = problem, problem.variables()
         continuous(self.variables, "A fixed-point method")
-        ends = np.cumsum([0] + [x.size for x in self.variables]).tolist()
-        self._places = {x.id: slice(ends[k], ends[k + 1]) for k, x in enumerate(self.variables)}
-        self.z = cp.Variable(ends[-1], name=self.variables[0].name() if len(self.variables) == 1 else "z")
+        sizes = [x.size for x in self.variables]
+        self._places = {x.id: place for x, place in zip(self.variables, consecutive(sizes), strict=True)}
+        self.z = cp.Variable(sum(sizes), name=self.variables[0].name() if len(self.variables) == 1 else "z")
         self._views = {
             x.id: self.z if x.shape == self.z.shape else cp.reshape(self.z[self._places[x.id]], x.shape, "C")
             for x in self.variables

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, Index, Steps, as_indices, as_slice
+from ..arrays import Array, Index, Steps, as_indices, as_slice, places_of
 from .base import CALL, LinearMap
 from .maps import Dense, Gather, Sparse
 
@@ -162,8 +162,7 @@ class Blocks(LinearMap):
         return total
 
     def restricted(self, columns: Array) -> LinearMap | None:
-        place = np.full(self.width, -1)
-        place[columns] = np.arange(columns.size)
+        place = places_of(columns, self.width)
         blocks = []
         for block in self.blocks:
             places = place[block.columns]

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, as_indices, as_slice
+from ..arrays import Array, as_indices, as_slice, places_of
 from .base import LinearMap
 from .composite import Block, Blocks, blocks_of, is_dense, stacked
 from .maps import Dense, Gather, Sparse
@@ -24,7 +24,7 @@ def explicit(maps: list[LinearMap], width: int) -> Matrix:
         return Matrix(Blocks(blocks, height, width).sparse())
 
     rest = Blocks([block for block in blocks if not is_dense(block.map)], height, width).sparse().tocoo()
-    row_place, column_place = _places(rows, height), _places(columns, width)
+    row_place, column_place = places_of(rows, height), places_of(columns, width)
     crossing = (row_place[rest.row] >= 0) & (column_place[rest.col] >= 0)
     inside = [
         Block(as_slice(row_place[block.rows]), block.scale, block.map, as_slice(column_place[block.columns]))
@@ -49,12 +49,6 @@ def explicit_square(quadratic: LinearMap | None) -> Array | sp.csr_array | None:
 def _is_plain(block: Block) -> bool:
     in_order = isinstance(block.rows, slice) and isinstance(block.columns, slice)
     return in_order and isinstance(block.map, Dense) and bool(np.all(block.scale == 1))
-
-
-def _places(chosen: Array, size: int) -> Array:
-    places = np.full(size, -1)
-    places[chosen] = np.arange(chosen.size)
-    return places
 
 
 def _piled(parts: list[sp.csr_array], width: int) -> sp.csr_array:

@@ -161,10 +161,7 @@ class DenseNormal:
         if lead:
             self.roots = normal.diagonal()[:lead] ** -0.5
             self.below = normal[lead:, :lead] * self.roots
-            # What is left may have cancelled, so its shift must be relative to the diagonal before.
-            rounding = 1e-15 * normal.diagonal()[lead:]
-            normal = normal[lead:, lead:] - self.below @ self.below.T
-            normal.reshape(-1)[:: len(normal) + 1] = np.maximum(normal.diagonal(), 0.0) + rounding
+            normal = schur_complement(normal[lead:, lead:], self.below)
         self.cholesky = shifted_cholesky(normal)
 
     def solve(self, right: Array) -> Array:
@@ -173,6 +170,13 @@ class DenseNormal:
         first = right[:lead] * self.roots
         rest = cholesky_solve(self.cholesky, right[lead:] - self.below @ first)
         return np.concatenate([(first - rest @ self.below) * self.roots, rest])
+
+
+def schur_complement(matrix: Array, eliminated: Array) -> Array:
+    """matrix − eliminated eliminatedᵀ. That may cancel, so its shift is relative to the diagonal before."""
+    rest = matrix - eliminated @ eliminated.T
+    rest.reshape(-1)[:: len(rest) + 1] = np.maximum(rest.diagonal(), 0.0) + 1e-15 * matrix.diagonal()
+    return rest
 
 
 def shifted_cholesky(matrix: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
-from .kkt_dense import DenseNormal, cholesky_solve, shifted_cholesky
+from .kkt_dense import DenseNormal, cholesky_solve, schur_complement, shifted_cholesky
 from .matrix import Matrix
 
 MOST_PRIVATE_ROWS, FEWEST_PRIVATE = 8, 50
@@ -45,11 +45,7 @@ class PrivateNormal:
         self.mixed[:, rest.columns] += weighted[:, rest.rows] @ rest.block
         self.mixed *= self.roots[:, None]
         normal = self.normal.assemble(diagonal[self.shared], weights)
-        # What is left may have cancelled, so its shift must be relative to the diagonal before.
-        rounding = 1e-15 * normal.diagonal()
-        normal -= self.mixed.T @ self.mixed
-        normal.reshape(-1)[:: len(normal) + 1] = np.maximum(normal.diagonal(), 0.0) + rounding
-        self.cholesky = shifted_cholesky(normal)
+        self.cholesky = shifted_cholesky(schur_complement(normal, self.mixed.T))
 
     def solve(self, right: Array) -> Array:
         first, result = right[self.private] * self.roots, np.empty(right.size)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, Index, Steps, as_indices, as_slice
+from ..arrays import Array, Index, Steps, as_indices, as_slice, places_of
 from .base import CALL, DENSE_ENTRY, LinearMap
 
 # Up to this many entries, a dense product beats the overhead of a sparse one.
@@ -68,9 +68,7 @@ class Gather(LinearMap):
         return sp.csr_array((self.scales.copy(), self.indices, np.arange(self.shape[0] + 1)), self.shape)
 
     def restricted(self, columns: Array) -> LinearMap:
-        place = np.full(self.width, -1)
-        place[columns] = np.arange(columns.size)
-        kept = place[self.index]
+        kept = places_of(columns, self.width)[self.index]
         return gather(np.maximum(kept, 0), self.scales * (kept >= 0), columns.size)
 
     def row_squares(self, weights: Array) -> Array:

@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 
 from ..algorithms.base import Progress
+from ..algorithms.driver import inaccurate_bound
 from ..errors import ModelError, suggestion
 from ..fixedpoint.options import Options
 from ..plan import Settings
@@ -156,7 +157,7 @@ def _ending(method: Splitting | Ring, session: Session) -> tuple[str, str]:
     gave_up = session.reason == "stalled" or (
         session.reason == "iterations" and session.settings.max_iter is None
     )
-    close = gave_up and session.best.error <= max(min(100 * tol, 1e-3), 1e-6)
+    close = gave_up and session.best.error <= inaccurate_bound(tol)
     slow = " Diminishing steps gain digits slowly; the default algorithm's are constant." * isinstance(
         method, Ring
     )

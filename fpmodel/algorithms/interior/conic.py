@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...arrays import Array, joined
+from ...arrays import Array, joined, places_of
 from ...form import Form
 from ...linear.explicit import explicit_square
 from ...linear.matrix import Matrix
@@ -129,8 +129,7 @@ def _composed(selection: sp.csr_array, L: Matrix) -> Matrix:
     product = selection @ sp.csr_array((data, *layout), (arguments + width, width))
     if not L.block.size:
         return Matrix(product)
-    place = np.full(selection.shape[1], -1)
-    place[L.rows] = np.arange(L.rows.size)
+    place = places_of(L.rows, selection.shape[1])
     entries = np.flatnonzero(place[selection.indices] >= 0)
     rows, sources = selection.indptr.searchsorted(entries, "right") - 1, place[selection.indices[entries]]
     if (rows[1:] > rows[:-1]).all():
@@ -142,8 +141,7 @@ def _composed(selection: sp.csr_array, L: Matrix) -> Matrix:
             sp.csr_array((selection.data[entries], (targets, sources)), (rows.size, L.rows.size)) @ L.block
         )
     # A row that mixes arguments may have sparse entries inside the block.
-    row_place, column_place = np.full(product.shape[0], -1), np.full(width, -1)
-    row_place[rows], column_place[L.columns] = np.arange(rows.size), np.arange(L.columns.size)
+    row_place, column_place = places_of(rows, product.shape[0]), places_of(L.columns, width)
     down, along = np.repeat(row_place, np.diff(product.indptr)), column_place[product.indices]
     if (crossing := (down >= 0) & (along >= 0)).any():
         block[down[crossing], along[crossing]] += product.data[crossing]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, Index, as_slice, joined
+from ...arrays import Array, Index, as_slice, joined, places_of
 from ...form import Form, Term
 from ...functions.base import Function
 from ...functions.cones import PowerCone
@@ -204,8 +204,7 @@ def _transposed_part(matrix: Matrix, columns: Index) -> LinearMap:
     sparse = matrix.sparse.T.tocsr()[columns]
     height, width = sparse.shape
     blocks = [Block(slice(0, height), 1.0, Sparse(sparse), slice(0, width))]
-    places = np.full(matrix.shape[1], -1)
-    places[matrix.columns] = np.arange(matrix.columns.size)
+    places = places_of(matrix.columns, matrix.shape[1])
     rows = np.flatnonzero(places[columns] >= 0)
     if rows.size:
         dense = Dense(matrix.block.T[as_slice(places[columns][rows])])
