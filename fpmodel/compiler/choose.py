@@ -215,7 +215,7 @@ class Chooser:
         for name in self.finishers():
             if self.option(name).seconds < LONGEST_NEWTON_SOLVE:
                 yield _stage(self.option(name))
-        steady = [self.option(name) for name in ("douglas-rachford", "primal-dual")]
+        steady = map(self.option, ("douglas-rachford", "primal-dual"))
         last = min(steady, key=lambda option: option.seconds) if first.recipe.newton else first
         yield _stage(last)._replace(final=True)
 
