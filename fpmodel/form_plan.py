@@ -6,7 +6,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -113,8 +112,9 @@ class FormPlan(Plan):
             self._lower(self.chooser)
         self._setup_seconds += time.perf_counter() - began
 
-    @cached_property
+    @property
     def applicable(self) -> list[str]:  # type: ignore[override]
+        self.refresh()
         return self.chooser.applicable()
 
     @property

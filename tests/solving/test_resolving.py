@@ -127,6 +127,14 @@ def test_options_that_hold_arrays_can_be_given_twice():
         assert fp.solve(problem, algorithm="averaged-forward-backward", metric=metric).status == "optimal"
 
 
+def test_the_applicable_algorithms_follow_the_parameters():
+    x, weight = cp.Variable(4), cp.Parameter(nonneg=True, value=1.0)
+    plan = fp.compile(cp.Problem(cp.Minimize(cp.sum_squares(x - 1) + weight * cp.norm1(np.tri(4) @ x))))
+    assert "forward-backward" not in plan.applicable
+    weight.value = 0.0
+    assert "forward-backward" in plan.applicable
+
+
 def test_a_cold_start_repeats_exactly():
     plan = fp.compile(ZOO["denoising"](), algorithm="primal-dual")
     first, second = plan.solve(warm_start=False), plan.solve(warm_start=False)
