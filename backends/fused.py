@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from fpmodel.algorithms.base import Start
-from fpmodel.algorithms.primal_dual import PrimalDual
-from fpmodel.arrays import Array, uniform
-from fpmodel.form import Term
+from fpmodel.algorithms.splitting.primal_dual import PrimalDual
+from fpmodel.driver.candidate import Start
+from fpmodel.form.form import Term
 from fpmodel.functions.norms import Norm2
 from fpmodel.functions.piecewise import Huber, Square, TwoSlope
+from fpmodel.linear.arrays import Array, uniform
 from fpmodel.linear.implicit import Stencil
 from fpmodel.linear.maps import Gather
 

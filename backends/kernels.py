@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from fpmodel.arrays import Array, Steps
+from fpmodel.linear.arrays import Array, Steps
 
 from .native import kernel
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from fpmodel.errors import ModelError
-from fpmodel.files import atomic_write
+from fpmodel.plans.files import atomic_write
 
 # Every kernel takes a table of arrays, a table of integers and a table of reals.
 SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)

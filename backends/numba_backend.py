@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from fpmodel.algorithms.primal_dual import PrimalDual
-from fpmodel.form import Form
+from fpmodel.algorithms.splitting.primal_dual import PrimalDual
+from fpmodel.form.form import Form
 from fpmodel.functions.total_variation import TotalVariation
 
 from .numpy_backend import NumpyBackend

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from fpmodel.form import Form
+from fpmodel.form.form import Form
 
 
 class NumpyBackend:

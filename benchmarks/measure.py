@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 import fpmodel
-from fpmodel.compiler.audit import violation
+from fpmodel.frontend.audit import violation
 
 ACCURACY = 1e-4
 TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)

@@ -20,7 +20,7 @@ from measure import in_child, peak_megabytes, timed_solve
 from models import MODELS, features, spikes
 
 import fpmodel as fp
-from fpmodel.algorithms.base import Start
+from fpmodel.driver.candidate import Start
 
 
 def seconds_of(job: Callable[[], Any]) -> float:

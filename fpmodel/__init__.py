@@ -3,10 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .api import compile, solve
-from .check import check
+from .api import check, compile, solve
 from .errors import ModelError
-from .matrix_free import convolve2d, matrix_free
+from .frontend.matrix_free import convolve2d, matrix_free
 
 if TYPE_CHECKING:
     from .dsl import load

@@ -1,15 +1,20 @@
-"""Compiling and solving, and the solve method that cvxpy problems gain."""
+"""Compiling, solving and checking, and the solve method that cvxpy problems gain."""
 
-from typing import Any
+import math
+from numbers import Real
+from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 
 from .compiler.names import is_form_algorithm, paper_mappings
 from .errors import ModelError
-from .form_plan import FormPlan
 from .linear.base import same
-from .plan import Plan, Settings, vetted
-from .result import Result
+from .plans.base import Plan, Settings, vetted
+from .plans.form_plan import FormPlan
+from .plans.result import Result
+
+if TYPE_CHECKING:
+    from .plans.reference import Check
 
 
 def compile(
@@ -26,7 +31,7 @@ def compile(
     require_problem(problem)
     constrained = mapping == "constrained-projections" and has_fixed_points(problem)
     if constrained or (mapping is not None and mapping in tuple(paper_mappings().SADDLE_MAPPINGS)):
-        from .least_squares_plan import LeastSquaresPlan
+        from .fixedpoint.least_squares_plan import LeastSquaresPlan
 
         return LeastSquaresPlan(
             problem, str(mapping), lambda stated: _planned(stated, algorithm, mapping, backend, options)
@@ -55,6 +60,28 @@ def solve(problem: Any, **options: Any) -> Result:
     if kept is None or not same(kept.choices, choices):
         kept = problem._solver_cache["fpmodel"] = _KeptPlan(compile(problem, **options), choices)
     return kept.plan.solve(*settings)
+
+
+def check(problem: Any, result: Any = None, tol: float = 1e-4) -> "Check":
+    """Solve a reference with cvxpy, and report objective error, constraint violation and distance.
+
+    Without a result, the values now in the variables are checked. Either way they are left as they were.
+    """
+    require_problem(problem)
+    if result is not None and not isinstance(result, Result):
+        raise ModelError(
+            f"check takes the result of fpmodel.solve, not {type(result).__name__}. "
+            "Leave it out to check the values now in the variables."
+        )
+    if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 < float(tol) < math.inf:
+        raise ModelError(f"tol must be a positive number, not {tol!r}.")
+    if has_fixed_points(problem):
+        from .fixedpoint.checking import check_fixed_point
+
+        return check_fixed_point(problem, result, tol)
+    from .plans.reference import compare_with_reference
+
+    return compare_with_reference(problem, result, tol)
 
 
 class _KeptPlan:

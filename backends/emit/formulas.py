@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from fpmodel.compiler.affine_atoms import positions
+from fpmodel.frontend.affine_atoms import positions
 
 from .writer import Writer
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from fpmodel.arrays import Array
-from fpmodel.compiler.merge import Merged
-from fpmodel.compiler.model import Model
-from fpmodel.compiler.naming import short_name
-from fpmodel.compiler.publish import current_value
-from fpmodel.form import Form, Term
-from fpmodel.result import named_values
+from fpmodel.form.form import Form, Term
+from fpmodel.frontend.merge import Merged
+from fpmodel.frontend.model import Model
+from fpmodel.frontend.naming import short_name
+from fpmodel.frontend.publish import current_value
+from fpmodel.linear.arrays import Array
+from fpmodel.plans.result import named_values
 
 from .formulas import Unspellable, formula
 from .parameter_runtime import matrix_root, parameter_value, vetted_input, with_open_terms

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fpmodel.algorithms.polar_proximal import PolarProximal, polar_algorithm
-from fpmodel.algorithms.restated import OnRestatedForm
+from fpmodel.algorithms.papers.polar_proximal import PolarProximal, polar_algorithm
+from fpmodel.algorithms.papers.restated import OnRestatedForm
 from fpmodel.compiler.choose import Option
 from fpmodel.compiler.paper_recipes import PaperRecipe
 from fpmodel.mappings.base import Mapping

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fpmodel.arrays import Array
-from fpmodel.compiler.bounds import short_rows
-from fpmodel.compiler.merge import fold_squares, some_rows
-from fpmodel.form import Form, Term
+from fpmodel.form.form import Form, Term
+from fpmodel.frontend.bounds import short_rows
+from fpmodel.frontend.merge import fold_squares, some_rows
 from fpmodel.functions.piecewise import Square
 from fpmodel.functions.sets import Ball1, Ball2, Box, Zero
+from fpmodel.linear.arrays import Array
 from fpmodel.linear.maps import Gather, Sparse
 
 

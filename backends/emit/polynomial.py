@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpmodel.arrays import Array
+from fpmodel.linear.arrays import Array
 
 # Steps are long, so that a small coefficient beside a large constant keeps its digits.
 STRIDE = 2.0**30

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fpmodel.algorithms.base import Scaling
-from fpmodel.algorithms.driver import Limits
-from fpmodel.compiler.audit import Audit
 from fpmodel.compiler.choose import Chooser
 from fpmodel.compiler.feasibility import without_objective
 from fpmodel.compiler.scale import equilibrate
+from fpmodel.driver.candidate import Scaling
+from fpmodel.driver.driver import Limits
 from fpmodel.errors import ModelError
-from fpmodel.files import atomic_write
-from fpmodel.form import Form
-from fpmodel.threads import one_blas_pool
+from fpmodel.form.form import Form
+from fpmodel.frontend.audit import Audit
+from fpmodel.plans.files import atomic_write
+from fpmodel.plans.threads import one_blas_pool
 
 from . import runtime
 from .bundle import bundle, own_class

@@ -17,9 +17,9 @@ from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from fpmodel.compiler.affine_atoms import dense
-from fpmodel.compiler.naming import short_name
 from fpmodel.errors import ModelError
+from fpmodel.frontend.affine_atoms import dense
+from fpmodel.frontend.naming import short_name
 
 from .formulas import spelling_of
 from .parameter_runtime import matrix_root

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fpmodel.algorithms.base import Scaling, Start
-from fpmodel.algorithms.driver import Driver, Limits, Outcome, Stage
-from fpmodel.arrays import Array
 from fpmodel.compiler.feasibility import without_objective
-from fpmodel.form import Form
+from fpmodel.driver.candidate import Scaling, Start
+from fpmodel.driver.driver import Driver, Limits, Outcome, Stage
+from fpmodel.form.form import Form
+from fpmodel.linear.arrays import Array
 
 DATA_FORMAT = 1
 

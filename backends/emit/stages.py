@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fpmodel.algorithms.base import Scaling
-from fpmodel.algorithms.driver import Stage
 from fpmodel.compiler.catalogue import Recipe
 from fpmodel.compiler.choose import MOST_NEWTON_STEPS, MOST_STEPS, Chooser, Option
-from fpmodel.form import Form
-from fpmodel.split import split_form
+from fpmodel.driver.candidate import Scaling
+from fpmodel.driver.driver import Stage
+from fpmodel.form.form import Form
+from fpmodel.form.split import split_form
 
 from .bundle import own_class
 from .model_code import function

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fpmodel.arrays import Array, joined
-from fpmodel.compiler.collector import Collector, Stated
-from fpmodel.compiler.merge import Merged, joined_term, like_terms, merge, on_distinct_entries
-from fpmodel.compiler.model import Model
-from fpmodel.compiler.recognise import recognise
-from fpmodel.compiler.stencils import structured
 from fpmodel.errors import ModelError
-from fpmodel.form import Form, Term
+from fpmodel.form.form import Form, Term
+from fpmodel.frontend.collector import Collector, Stated
+from fpmodel.frontend.merge import Merged, joined_term, like_terms, merge, on_distinct_entries
+from fpmodel.frontend.model import Model
+from fpmodel.frontend.recognise import recognise
+from fpmodel.frontend.stencils import structured
 from fpmodel.functions.sets import Box, Zero
+from fpmodel.linear.arrays import Array, joined
 from fpmodel.linear.composite import densified
 
 from .parameter_runtime import Contradiction, with_open_terms

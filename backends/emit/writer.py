@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fpmodel.arrays import Array
 from fpmodel.errors import ModelError
+from fpmodel.linear.arrays import Array
 from fpmodel.linear.implicit import BlackBox
 from fpmodel.linear.maps import Dense
 

@@ -10,15 +10,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .. import plots
+from ..api import check
 from ..api import compile as compile_plan
-from ..check import check
-from ..compare import race
 from ..dsl.model import Model, read_model, read_value
 from ..errors import ModelError
-from ..plan import Plan
-from ..progress import Display
-from ..result import Result
+from ..plans import plots
+from ..plans.base import Plan
+from ..plans.progress import Display
+from ..plans.result import Result
+from .compare import race
 from .output import Arrays, as_array, output_format, to_json, write_answer
 from .report import race_text, variables_text
 

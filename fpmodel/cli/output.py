@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import ModelError
-from ..files import atomic_write
+from ..plans.files import atomic_write
 
 Arrays = Mapping[str, np.ndarray]
 

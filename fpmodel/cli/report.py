@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compare import Run
+from .compare import Run
 
 _WIDTH = 100
 _SHOWN_IN_FULL = 120

@@ -1,1 +1,1 @@
-"""Passes from a cvxpy problem to a Form, and from a Form to the stages of a plan."""
+"""From a Form to its stages: scaling, and the choice of T and algorithm."""

@@ -8,18 +8,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..algorithms.base import Scaling
-from ..algorithms.fm_hsdm import FejerMonotone
-from ..algorithms.forward_backward import ForwardBackward
-from ..algorithms.parts import Copies, Separable
-from ..algorithms.primal_dual import LiftedPrimalDual, PrimalDual
-from ..algorithms.working_set import WorkingSets, suits_working_sets
-from ..form import Form
+from ..algorithms.splitting.fm_hsdm import FejerMonotone
+from ..algorithms.splitting.forward_backward import ForwardBackward
+from ..algorithms.splitting.parts import Copies, Separable
+from ..algorithms.splitting.primal_dual import LiftedPrimalDual, PrimalDual
+from ..algorithms.splitting.working_set import WorkingSets, suits_working_sets
+from ..driver.candidate import Scaling
+from ..form.form import Form
+from ..form.split import Split
 from ..linear.implicit import Convolution, Stencil
 from ..mappings.base import AffineSet, Mapping
 from ..mappings.closed_form import Consensus, Hyperplane, Identity
 from ..mappings.diagonal import AveragedProjections, Landweber
-from ..split import Split
 from .structure import (
     has_kinks_behind_maps,
     has_stencil,
@@ -176,7 +176,7 @@ class DouglasRachfordRecipe(Recipe):
     def build(
         self, split: Split, mapping: Any, scaling: Scaling, memory: dict[str, Any], **settings: Any
     ) -> Any:
-        from ..algorithms.douglas_rachford import DouglasRachford
+        from ..algorithms.splitting.douglas_rachford import DouglasRachford
 
         return DouglasRachford(split, mapping, memory, **settings)
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from ..algorithms.base import Scaling
-from ..algorithms.driver import Stage
+from ..driver.candidate import Scaling
+from ..driver.driver import Stage
 from ..errors import ModelError
-from ..form import Form
+from ..form.form import Form
+from ..form.split import Split, split_form
+from ..frontend.model import Model
 from ..mappings.base import AffineSet, Mapping
-from ..split import Split, split_form
 from .catalogue import RECIPES, Recipe
-from .model import Model
 from .names import all_recipes, is_plain_choice, paper_mappings
 from .structure import can_be_written_out
 

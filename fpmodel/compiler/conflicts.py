@@ -5,11 +5,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..algorithms.base import Start
-from ..algorithms.driver import Driver, Limits
-from ..arrays import Array, largest
+from ..driver.candidate import Start
+from ..driver.driver import Driver, Limits
+from ..frontend.model import Model
+from ..linear.arrays import Array, largest
 from .choose import Chooser
-from .model import Model
 from .scale import equilibrate
 
 # Estimated seconds that may go into trying the model without each suspect.

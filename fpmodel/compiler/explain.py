@@ -7,12 +7,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from ..form.split import Split
+from ..frontend.model import Model
+from ..frontend.naming import short_name
 from ..functions.sets import Zero
-from ..split import Split
 from .catalogue import RECIPES
 from .choose import Chooser
-from .model import Model
-from .naming import short_name
 from .structure import sizing_seconds
 
 WIDTH, TITLE_WIDTH, MOST_LISTED = 100, 12, 4

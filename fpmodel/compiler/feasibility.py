@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..form import Form
+from ..form.form import Form
 from ..functions.base import Function
 from ..functions.piecewise import TwoSlope
 from ..functions.sets import Box

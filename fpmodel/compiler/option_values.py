@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..errors import ModelError, suggestion
+from ..linear.arrays import Array
 
 
 def _shown(value: Any) -> str:

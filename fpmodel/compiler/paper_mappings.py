@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, joined
 from ..errors import ModelError
+from ..form.split import Split
+from ..frontend.model import Model
+from ..linear.arrays import Array, joined
 from ..linear.base import same
 from ..mappings.base import AffineSet, Mapping
 from ..mappings.combined import BlockProjection, ConstrainedProjections, Sandwich, WeightedMean
@@ -22,9 +24,7 @@ from ..mappings.least_squares import (
     WeightedRowProjections,
 )
 from ..mappings.saddle import SaddleLandweber, SaddleProjections, SaddlePseudoinverse, SaddleResolvent
-from ..split import Split
 from .catalogue import CLOSED_FORMS
-from .model import Model
 from .option_values import choice, number, shares
 
 MOST_BLOCKS = 16

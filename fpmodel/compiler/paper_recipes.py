@@ -6,25 +6,25 @@ from typing import Any, ClassVar
 import cvxpy as cp
 import numpy as np
 
-from ..algorithms.averaged_admm import AveragedAdmm
-from ..algorithms.averaged_forward_backward import AveragedForwardBackward
-from ..algorithms.averaged_primal_dual import AveragedPrimalDual
-from ..algorithms.base import Scaling
-from ..algorithms.fm_hsdm import FejerMonotone
-from ..algorithms.fm_hsdm_iii import FejerMonotoneThird
-from ..algorithms.polar_proximal import as_gauge_model, polar_algorithm
-from ..algorithms.restated import OnRestatedForm, Restating
-from ..arrays import Array
+from ..algorithms.papers.averaged_admm import AveragedAdmm
+from ..algorithms.papers.averaged_forward_backward import AveragedForwardBackward
+from ..algorithms.papers.averaged_primal_dual import AveragedPrimalDual
+from ..algorithms.papers.fm_hsdm_iii import FejerMonotoneThird
+from ..algorithms.papers.polar_proximal import as_gauge_model, polar_algorithm
+from ..algorithms.papers.restated import OnRestatedForm, Restating
+from ..algorithms.splitting.fm_hsdm import FejerMonotone
+from ..driver.candidate import Scaling
 from ..errors import ModelError
-from ..form import Form
+from ..form.form import Form
+from ..form.split import Split, split_form
+from ..frontend.model import Model
 from ..functions.sets import Zero
+from ..linear.arrays import Array
 from ..linear.maps import Gather
 from ..mappings.base import AffineSet, Mapping
 from ..mappings.closed_form import Consensus, Identity
 from ..mappings.diagonal import AveragedProjections, Landweber
-from ..split import Split, split_form
 from .catalogue import RECIPES, FejerMonotoneRecipe, Recipe
-from .model import Model
 from .option_values import choice, number, numbers, positive_array
 
 METRICS = ("diagonal", "identity")

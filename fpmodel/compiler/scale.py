@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..algorithms.base import Scaling
-from ..arrays import Array, joined
-from ..form import Form, Term
+from ..driver.candidate import Scaling
+from ..form.form import Form, Term
+from ..linear.arrays import Array, joined
 from ..linear.composite import blocks_of
 from ..linear.implicit import BlackBox, Convolution, Stencil
 from ..linear.maps import Gather

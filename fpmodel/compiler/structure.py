@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..form import Form
+from ..form.form import Form
 from ..functions.sets import Ball2, Box, Zero
 from ..linear.composite import blocks_of, is_dense
 from ..linear.implicit import Stencil

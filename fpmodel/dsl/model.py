@@ -12,8 +12,8 @@ import cvxpy as cp
 import numpy as np
 from lark import Token, Tree
 
-from ..compiler.validate import explain_nonconvexity
 from ..errors import ModelError, suggestion
+from ..frontend.validate import explain_nonconvexity
 from ..operators.constraints import ImplicitConstraint
 from . import limits
 from .evaluate import Evaluator, nearest

@@ -4,8 +4,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, largest, norm
 from ..errors import ModelError
+from ..linear.arrays import Array, largest, norm
 from ..operators.base import Operator, Shape
 from ..operators.expressions import dense, flat
 from ..operators.spectra import DENSE_SIZE, affine_parts

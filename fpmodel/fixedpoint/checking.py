@@ -7,15 +7,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..arrays import Array, largest, norm
-from ..compiler.audit import violation
-from ..compiler.publish import current_value, objective_value, set_values
 from ..errors import ModelError
+from ..frontend.audit import violation
+from ..frontend.publish import current_value, objective_value, set_values
+from ..linear.arrays import Array, largest, norm
 from ..operators.constraints import Argmin, ImplicitConstraint
 from ..operators.expressions import dense, flat
 from ..operators.oracles import NoProx
-from ..plan import Settings
-from ..reference import REFERENCES, Check, answer_of, values_kept
+from ..plans.base import Settings
+from ..plans.reference import REFERENCES, Check, answer_of, values_kept
 from .cuts import FixedSet
 from .faces import SOLVED
 from .resolve import Resolution, Resolver, Unresolved

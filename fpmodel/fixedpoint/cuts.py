@@ -7,7 +7,7 @@ a half-space, and the projection onto enough of them is the projection onto Fix(
 import numpy as np
 from scipy.linalg import qr_delete, solve_triangular
 
-from ..arrays import Array, norm
+from ..linear.arrays import Array, norm
 from ..operators.base import Operator, Shape
 from .search import find_fixed_point, firm_step
 

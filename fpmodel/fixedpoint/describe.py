@@ -6,9 +6,9 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from ..arrays import Array
 from ..compiler.explain import TITLE_WIDTH, WIDTH
 from ..errors import ModelError
+from ..linear.arrays import Array
 from .search import firm_step
 from .stacking import Stacked
 

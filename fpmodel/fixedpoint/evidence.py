@@ -6,8 +6,8 @@ that hold for every fixed point. An iterate is optimal when a nonnegative sum of
 
 import numpy as np
 
-from ..algorithms.base import Residuals
-from ..arrays import Array, largest, norm
+from ..driver.candidate import Residuals
+from ..linear.arrays import Array, largest, norm
 from ..operators.base import Operator
 from ..operators.oracles import Cost
 from .cuts import Polyhedron

@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import PSD, SOC, ExpCone, NonNeg, PowCone3D, Zero
 
-from ..arrays import Array, largest
+from ..linear.arrays import Array, largest
 from ..operators.expressions import dense, flat, substitute, variables_of
 from .graph import Graph, graph_form
 

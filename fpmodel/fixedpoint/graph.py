@@ -15,7 +15,7 @@ from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Zero
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 
-from ..arrays import Array
+from ..linear.arrays import Array
 from ..operators.expressions import declared, dense, flat, stand_in, substitute, variables_of
 
 _STRICT_ENTRYWISE = (cp.exp, cp.logistic, cp.log, cp.entr, cp.xexp)

@@ -9,15 +9,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..algorithms.base import Residuals
-from ..arrays import Array, joined, largest
+from ..driver.candidate import Residuals
 from ..errors import ModelError
+from ..linear.arrays import Array, joined, largest
 from ..operators.expressions import fingerprint
 from ..operators.oracles import NoProx
 from ..operators.proximal import Prox
-from ..plan import Plan, Settings
-from ..result import Result
-from ..threads import one_blas_pool
+from ..plans.base import Plan, Settings
+from ..plans.result import Result
+from ..plans.threads import one_blas_pool
 from .describe import MeanOperator, rows
 from .methods import Method, objection
 from .search import drift_evidence, find_fixed_point

@@ -7,17 +7,17 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..algorithms.accelerated_hsdm import accelerated_hsdm
-from ..algorithms.diminishing import Mapping, PowerLaw, Schedule, User
-from ..algorithms.halpern_incremental import halpern_incremental
-from ..algorithms.hcgm import FORMULAS, Formula, hcgm
-from ..algorithms.hsdm import hsdm
-from ..algorithms.htcgm import htcgm
-from ..algorithms.incremental_subgradient import incremental_subgradient
-from ..algorithms.km_incremental import km_incremental
-from ..algorithms.parallel_subgradient import parallel_subgradient
-from ..arrays import Array, norm
+from ..algorithms.papers.accelerated_hsdm import accelerated_hsdm
+from ..algorithms.papers.diminishing import Mapping, PowerLaw, Schedule, User
+from ..algorithms.papers.halpern_incremental import halpern_incremental
+from ..algorithms.papers.hcgm import FORMULAS, Formula, hcgm
+from ..algorithms.papers.hsdm import hsdm
+from ..algorithms.papers.htcgm import htcgm
+from ..algorithms.papers.incremental_subgradient import incremental_subgradient
+from ..algorithms.papers.km_incremental import km_incremental
+from ..algorithms.papers.parallel_subgradient import parallel_subgradient
 from ..errors import ModelError
+from ..linear.arrays import Array, norm
 from ..operators.expressions import brief, summands
 from ..operators.oracles import Cost, ProxOracle
 from ..operators.proximal import Projection

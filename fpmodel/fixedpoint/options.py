@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
-from ..algorithms.diminishing import PowerLaw, Schedule
+from ..algorithms.papers.diminishing import PowerLaw, Schedule
 from ..errors import ModelError, suggestion
 from ..operators.expressions import brief, positive
 

@@ -4,13 +4,13 @@ from typing import Any
 
 import cvxpy as cp
 
-from ..backend import find_backend
 from ..compiler.paper_recipes import ALL_RECIPES
-from ..compiler.validate import require_convex
 from ..errors import ModelError, suggestion
+from ..frontend.validate import require_convex
 from ..operators.constraints import ImplicitConstraint
 from ..operators.expressions import continuous
-from ..plan import Plan, Settings
+from ..plans.backend import find_backend
+from ..plans.base import Plan, Settings
 from .method_plan import MethodPlan
 from .methods import PAPER_METHODS
 from .splitting import CUTS

@@ -13,8 +13,8 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
-from ..arrays import Array, largest, norm
 from ..errors import ModelError
+from ..linear.arrays import Array, largest, norm
 from ..operators.base import BlackBox, Composition, Operator
 from ..operators.combinations import Average, Relaxation
 from ..operators.constraints import Argmin, FixedPoint, ImplicitConstraint

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, norm
 from ..errors import ModelError
+from ..linear.arrays import Array, norm
 from ..operators.base import Operator
 
 Step = Callable[[Array], Array]

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from ..algorithms.base import Residuals
-from ..arrays import Array, joined, largest, norm
+from ..driver.candidate import Residuals
+from ..linear.arrays import Array, joined, largest, norm
 from ..operators.expressions import dense
 from ..operators.oracles import NoProx, ProxOracle
 from .cuts import FixedSet

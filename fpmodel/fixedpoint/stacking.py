@@ -5,8 +5,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..arrays import Array, consecutive, joined
 from ..errors import ModelError
+from ..linear.arrays import Array, consecutive, joined
 from ..operators.base import Operator
 from ..operators.constraints import Argmin, FixedPoint, ImplicitConstraint
 from ..operators.expressions import brief, continuous, declared, dense, require_convex, substitute

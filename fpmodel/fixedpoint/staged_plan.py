@@ -8,18 +8,18 @@ from typing import Any
 import cvxpy as cp
 from cvxpy.settings import SOLUTION_PRESENT
 
-from ..arrays import Array, norm
-from ..compiler.publish import current_value
 from ..errors import ModelError
-from ..form_plan import FormPlan
+from ..frontend.publish import current_value
+from ..linear.arrays import Array, norm
 from ..operators.constraints import ImplicitConstraint
 from ..operators.expressions import brief, dense, fingerprint, variables_of
 from ..operators.inner import solve_closely
 from ..operators.oracles import NoProx
-from ..plan import Plan, Settings
-from ..reference import values_kept
-from ..result import Result
-from ..threads import one_blas_pool
+from ..plans.base import Plan, Settings
+from ..plans.form_plan import FormPlan
+from ..plans.reference import values_kept
+from ..plans.result import Result
+from ..plans.threads import one_blas_pool
 from .describe import MeanOperator, rows
 from .faces import SOLVED
 from .methods import PAPER_METHODS, objection

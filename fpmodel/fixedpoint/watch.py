@@ -10,13 +10,13 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.settings import SOLUTION_PRESENT
 
-from ..algorithms.base import Progress, Residuals
-from ..arrays import Array
-from ..compiler.publish import current_value, publish, publish_statistics
+from ..driver.candidate import Progress, Residuals
+from ..frontend.publish import current_value, publish, publish_statistics
+from ..linear.arrays import Array
 from ..operators.base import BlackBox, Operator
 from ..operators.constraints import Argmin, FixedPoint
-from ..plan import Settings
-from ..result import Result, named_values
+from ..plans.base import Settings
+from ..plans.result import Result, named_values
 from .resolve import Unresolved
 
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..arrays import Array, Index, Steps, largest
+from ..linear.arrays import Array, Index, Steps, largest
 from .jacobians import Jacobian
 
 # How far, relatively, rounding may have put a multiplier outside a conjugate's domain.

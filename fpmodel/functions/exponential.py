@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import rel_entr, xlogy
 
-from ..arrays import Array, Steps
+from ..linear.arrays import Array, Steps
 from .base import Function, if_within
 from .jacobians import Jacobian, LowRankJacobian, group_outer
 from .norms import simplex_excess

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Steps
+from ..linear.arrays import Array, Steps
 from .base import Function, if_within
 from .jacobians import Jacobian, LowRankJacobian, group_outer
 from .roots import TINY, water_level

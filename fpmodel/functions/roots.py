@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import wrightomega
 
-from ..arrays import Array, Steps
+from ..linear.arrays import Array, Steps
 
 # Added to a divisor that may be zero.
 TINY = 1e-300

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Steps
+from ..linear.arrays import Array, Steps
 from .base import Function
 from .jacobians import Jacobian, LowRankJacobian, group_outer
 from .norms import column_norms, magnitude_cap

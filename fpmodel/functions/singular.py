@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Steps
+from ..linear.arrays import Array, Steps
 from .base import if_within
 from .jacobians import Jacobian, LowRankJacobian, SpectralJacobian, divided_differences
 from .norms import Homogeneous, NormInf, column_norms

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..arrays import Array, Steps
+from ..linear.arrays import Array, Steps
 from .base import Function
 from .cones import Cone
 from .exponential import NegLog

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Steps
+from ..linear.arrays import Array, Steps
 from .base import if_within
 from .jacobians import Jacobian, LowRankJacobian, Outer
 from .norms import Homogeneous

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array
+from .arrays import Array
 from .spectrum import largest_eigenvalue
 
 # Seconds, for the cost model: one NumPy call, and one entry of a dense or sparse product.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, Index, Steps, as_indices, as_slice, places_of
+from .arrays import Array, Index, Steps, as_indices, as_slice, places_of
 from .base import CALL, LinearMap
 from .maps import Dense, Gather, Sparse
 

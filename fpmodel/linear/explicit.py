@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, as_indices, as_slice, places_of
+from .arrays import Array, as_indices, as_slice, places_of
 from .base import LinearMap
 from .composite import Block, Blocks, blocks_of, is_dense, stacked
 from .maps import Dense, Gather, Sparse

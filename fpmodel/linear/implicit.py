@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 import scipy.sparse as sp
 
-from ..arrays import Array
+from .arrays import Array
 from .base import CALL, LinearMap
 
 

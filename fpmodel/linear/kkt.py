@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array
+from .arrays import Array
 from .base import CALL, SPARSE_ENTRY
 from .kkt_banded import BandedNormal
 from .kkt_cost import PIVOTED_ORDER, Route, cheapest_route, pivoted_route

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import lapack
 
-from ..arrays import Array
+from .arrays import Array
 from .kkt_dense import PIVOT_SHIFTS, entry_pairs
 from .matrix import Matrix
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..arrays import Array
+from .arrays import Array
 from .base import CALL, DENSE_ENTRY, SPARSE_ENTRY
 from .kkt_banded import PANEL_LENGTH, row_extents
 from .kkt_dense import HEAVY_SHARE, MOST_PAIRS

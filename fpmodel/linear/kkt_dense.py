@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
-from ..arrays import Array, as_slice
+from .arrays import Array, as_slice
 from .matrix import Matrix
 
 # Relative shifts of the diagonal, tried in turn when rounding makes a pivot negative.

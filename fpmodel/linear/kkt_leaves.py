@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, Index, as_slice
+from .arrays import Array, Index, as_slice
 from .matrix import Matrix
 
 # A round that removes a smaller share of what is left costs more than it saves.

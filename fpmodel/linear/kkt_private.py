@@ -6,7 +6,7 @@ Those are the t of −t ≤ A x − b ≤ t. No two share a row, so their part o
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array
+from .arrays import Array
 from .kkt_dense import DenseNormal, cholesky_solve, schur_complement, shifted_cholesky
 from .matrix import Matrix
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, Index, Steps, as_indices, as_slice, places_of
+from .arrays import Array, Index, Steps, as_indices, as_slice, places_of
 from .base import CALL, DENSE_ENTRY, LinearMap
 
 # Up to this many entries, a dense product beats the overhead of a sparse one.

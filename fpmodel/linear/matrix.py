@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, Index, as_slice
+from .arrays import Array, Index, as_slice
 
 
 @dataclass(eq=False, repr=False)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array
+from .arrays import Array
 from .base import LinearMap
 from .composite import Block, blocks_of
 from .maps import Dense

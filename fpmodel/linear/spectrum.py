@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array, norm
+from .arrays import Array, norm
 
 
 def largest_eigenvalue(operator: Callable[[Array], Array], size: int, slack: float = 0.03) -> float:

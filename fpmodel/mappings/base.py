@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..arrays import Array, joined, uniform
-from ..form import Term
+from ..form.form import Term
 from ..functions.sets import Zero
+from ..linear.arrays import Array, joined, uniform
 from ..linear.base import LinearMap
 from ..linear.composite import stacked
 from ..linear.explicit import explicit

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..linear.arrays import Array
 from ..linear.maps import Gather
 from .base import AffineSet, Mapping
 

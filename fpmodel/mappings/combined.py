@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..linear.arrays import Array
 from ..linear.kkt import KKT
 from ..linear.matrix import Matrix
 from .base import AffineSet, Mapping

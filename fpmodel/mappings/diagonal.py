@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, joined, uniform
+from ..linear.arrays import Array, joined, uniform
 from ..linear.spectrum import largest_eigenvalue
 from .base import Mapping
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..arrays import Array
+from ..linear.arrays import Array
 from ..linear.kkt import KKT, Estimate, estimate
 from .base import AffineSet, Mapping
 

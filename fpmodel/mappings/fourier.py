@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 
-from ..arrays import Array, joined, norm
-from ..form import Term
+from ..form.form import Term
+from ..linear.arrays import Array, joined, norm
 from ..linear.composite import blocks_of
 from ..linear.implicit import Convolution
 from ..linear.spectrum import largest_eigenvalue

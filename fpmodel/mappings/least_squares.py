@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from ..arrays import Array
+from ..linear.arrays import Array
 from ..linear.kkt import KKT
 from ..linear.spectrum import largest_eigenvalue
 from .base import AffineSet, Mapping

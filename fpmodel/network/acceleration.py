@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, norm
+from ..linear.arrays import Array, norm
 from .iterations import Iteration
 
 DEPTH, MEMORY_BYTES = 100, 1e8  # of the history, whichever limit comes first

@@ -8,11 +8,11 @@ import cvxpy as cp
 import numpy as np
 
 from ..api import has_fixed_points
-from ..arrays import Array, Steps
-from ..compiler.publish import objective_value
 from ..errors import ModelError, suggestion
 from ..fixedpoint.search import Step, firm_step
 from ..fixedpoint.stacking import Stacked
+from ..frontend.publish import objective_value
+from ..linear.arrays import Array, Steps
 from ..operators.expressions import continuous
 from ..operators.oracles import Cost
 from .form_agent import FormAgent, lowered

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from ..algorithms.base import Progress
-from ..plan import Settings, vetted
+from ..driver.candidate import Progress
+from ..plans.base import Settings, vetted
 
 if TYPE_CHECKING:
     from .report import NetworkResult

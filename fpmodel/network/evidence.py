@@ -11,10 +11,10 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from ..algorithms.base import Residuals
-from ..algorithms.certificates import MARGIN
-from ..arrays import Array, largest, norm
+from ..driver.candidate import Residuals
+from ..driver.certificates import MARGIN
 from ..fixedpoint.search import find_fixed_point
+from ..linear.arrays import Array, largest, norm
 from .hosts import Hosts
 from .messages import Reply
 

@@ -10,23 +10,23 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..algorithms.base import Candidate, Progress, Scaling, Start
-from ..algorithms.certificates import is_unbounded_along
-from ..algorithms.driver import Driver, Limits, Outcome, Stage
-from ..algorithms.parts import Separable, Smooth
-from ..algorithms.stopping import Judge, value_rounding
-from ..arrays import Array, Steps
-from ..backend import prepared
-from ..compiler.audit import Audit
+from ..algorithms.splitting.parts import Separable, Smooth
 from ..compiler.choose import Chooser
 from ..compiler.feasibility import without_objective
-from ..compiler.model import Model
 from ..compiler.scale import equilibrate
-from ..compiler.validate import require_convex
-from ..form import Form
+from ..driver.candidate import Candidate, Progress, Scaling, Start
+from ..driver.certificates import is_unbounded_along
+from ..driver.driver import Driver, Limits, Outcome, Stage
+from ..driver.judge import Judge, value_rounding
+from ..form.form import Form
+from ..form.split import split_form
+from ..frontend.audit import Audit
+from ..frontend.model import Model
+from ..frontend.validate import require_convex
+from ..linear.arrays import Array, Steps
 from ..linear.maps import Gather
 from ..operators.explicit_prox import Minimiser, explicit_minimiser
-from ..split import split_form
+from ..plans.backend import prepared
 from .messages import Inspection, Reply
 
 NEWTON, WARM_NEWTON_STEPS = "newton-multiplier", 8

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError
-from ..threads import one_blas_pool
+from ..plans.threads import one_blas_pool
 from .agent import Agent
 
 Questions = Mapping[int, tuple[Any, ...]]  # each agent's arguments, by its place in the list

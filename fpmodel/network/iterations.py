@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..arrays import Array
+from ..linear.arrays import Array
 from .topology import Average
 
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..arrays import Array
+from ..linear.arrays import Array
 
 
 class Profile(NamedTuple):

@@ -10,15 +10,15 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.settings import SOLUTION_PRESENT
 
-from ..arrays import Array, Steps, norm
-from ..compiler.audit import violation
-from ..compiler.model import Model
-from ..compiler.publish import current_value, objective_value, set_values
 from ..fixedpoint.plan import fixed_point_plan
 from ..fixedpoint.staged_plan import StagedPlan
-from ..form_plan import FormPlan
+from ..frontend.audit import violation
+from ..frontend.model import Model
+from ..frontend.publish import current_value, objective_value, set_values
+from ..linear.arrays import Array, Steps, norm
 from ..operators.constraints import Argmin, FixedPoint, ImplicitConstraint
 from ..operators.expressions import declared, dense, flat
+from ..plans.form_plan import FormPlan
 from .form_agent import FormAgent, lowered, until_idle
 from .messages import Inspection, Reply
 

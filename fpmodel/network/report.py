@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from ..fixedpoint.describe import rows
-from ..result import Result
+from ..plans.result import Result
 from .hosts import Hosts, Traffic
 from .messages import Profile
 from .ring import Ring

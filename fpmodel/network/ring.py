@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithms.diminishing import PowerLaw, User
-from ..algorithms.halpern_incremental import halpern_incremental
-from ..algorithms.incremental_subgradient import incremental_subgradient
-from ..algorithms.km_incremental import km_incremental
-from ..algorithms.parallel_subgradient import parallel_subgradient
-from ..arrays import Array, largest, norm
+from ..algorithms.papers.diminishing import PowerLaw, User
+from ..algorithms.papers.halpern_incremental import halpern_incremental
+from ..algorithms.papers.incremental_subgradient import incremental_subgradient
+from ..algorithms.papers.km_incremental import km_incremental
+from ..algorithms.papers.parallel_subgradient import parallel_subgradient
 from ..errors import ModelError
 from ..fixedpoint.options import Options
+from ..linear.arrays import Array, largest, norm
 from .hosts import Hosts
 from .messages import Profile
 from .session import Session

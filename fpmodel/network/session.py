@@ -6,9 +6,9 @@ import time
 import cvxpy as cp
 import numpy as np
 
-from ..algorithms.base import Progress, Residuals
-from ..arrays import Array, largest, norm
-from ..plan import Settings
+from ..driver.candidate import Progress, Residuals
+from ..linear.arrays import Array, largest, norm
+from ..plans.base import Settings
 from .evidence import Compromise, Finding, Referee, Round, Settled
 from .hosts import Hosts
 from .messages import Reply

@@ -8,12 +8,12 @@ from typing import Any
 
 import cvxpy as cp
 
-from ..algorithms.base import Progress
-from ..algorithms.driver import inaccurate_bound
+from ..driver.candidate import Progress
+from ..driver.driver import inaccurate_bound
 from ..errors import ModelError, suggestion
 from ..fixedpoint.options import Options
-from ..plan import Settings
-from ..progress import Display
+from ..plans.base import Settings
+from ..plans.progress import Display
 from .evidence import OutOfTime, Settled
 from .hosts import Hosts
 from .messages import Profile

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithms.base import Residuals
-from ..arrays import Array
+from ..driver.candidate import Residuals
 from ..errors import ModelError
 from ..fixedpoint.options import Options
+from ..linear.arrays import Array
 from .acceleration import Accelerator
 from .evidence import Round
 from .hosts import Hosts

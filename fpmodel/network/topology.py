@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, depth_first_order
 
-from ..arrays import Array
 from ..errors import ModelError
+from ..linear.arrays import Array
 
 
 class Average:

@@ -6,8 +6,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..arrays import Array
 from ..errors import ModelError
+from ..linear.arrays import Array
 from .expressions import brief, distinct, fingerprint, only_variable, positive, substitute
 from .spectra import affine_parts, averagedness
 

@@ -6,8 +6,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..arrays import Array
 from ..errors import ModelError
+from ..linear.arrays import Array
 from .base import ROUNDING, Operator, common_shape, listed, require_operator
 from .expressions import brief, positive
 

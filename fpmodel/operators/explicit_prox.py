@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from ..arrays import Array, joined, norm
-from ..form import Form
+from ..form.form import Form
 from ..functions.piecewise import Square
 from ..functions.sets import Zero
+from ..linear.arrays import Array, joined, norm
 from ..linear.maps import Dense, Gather
 
 # b ↦ the minimiser of the Form plus ½ Σ metric·x² − ⟨b, x⟩.

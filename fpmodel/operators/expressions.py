@@ -12,10 +12,10 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
-from ..arrays import Array
-from ..compiler.naming import short_name
-from ..compiler.validate import explain_nonconvexity
 from ..errors import ModelError
+from ..frontend.naming import short_name
+from ..frontend.validate import explain_nonconvexity
+from ..linear.arrays import Array
 
 
 def dense(value: Any) -> Array:

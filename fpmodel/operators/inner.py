@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import cvxpy as cp
 
-from ..algorithms.base import Progress
-from ..form_plan import FormPlan
-from ..result import Result
+from ..driver.candidate import Progress
+from ..plans.form_plan import FormPlan
+from ..plans.result import Result
 
 _ENOUGH = 1e-8
 

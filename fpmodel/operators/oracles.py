@@ -7,13 +7,13 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Inequality
 
-from ..arrays import Array, joined, largest
-from ..compiler.model import Model
-from ..compiler.naming import short_name
 from ..errors import ModelError
-from ..form import Form
-from ..form_plan import FormPlan
+from ..form.form import Form
+from ..frontend.model import Model
+from ..frontend.naming import short_name
 from ..functions.piecewise import Square
+from ..linear.arrays import Array, joined, largest
+from ..plans.form_plan import FormPlan
 from .explicit_prox import Minimiser, explicit_minimiser
 from .expressions import (
     continuous,

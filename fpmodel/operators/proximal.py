@@ -6,8 +6,8 @@ from typing import Any
 
 import cvxpy as cp
 
-from ..arrays import Array
 from ..errors import ModelError
+from ..linear.arrays import Array
 from .base import ROUNDING, Operator
 from .constraints import ImplicitConstraint
 from .expressions import (

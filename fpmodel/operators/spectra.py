@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
-from ..arrays import Array, norm
 from ..errors import ModelError
+from ..linear.arrays import Array, norm
 from .expressions import brief, dense, flat, substitute
 
 DENSE_SIZE = 400  # up to here, eigenvalues come from the explicit matrix

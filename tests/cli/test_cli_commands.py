@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fpmodel.cli import commands
-from fpmodel.reference import Check
+from fpmodel.plans.reference import Check
 
 NEAREST = """
 data target = [3, 1, -2]

@@ -5,10 +5,10 @@ import math
 
 import pytest
 
-from fpmodel import plots
-from fpmodel.algorithms.base import Progress
-from fpmodel.files import atomic_write
-from fpmodel.progress import Display
+from fpmodel.driver.candidate import Progress
+from fpmodel.plans import plots
+from fpmodel.plans.files import atomic_write
+from fpmodel.plans.progress import Display
 
 HISTORY = [Progress(k, k / 1000, 5 + 1 / k, 10.0**-k, 0.0, math.nan) for k in range(1, 9)]
 

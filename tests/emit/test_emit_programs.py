@@ -13,7 +13,7 @@ from fpmodel_backends.emit import bundle as bundling
 import fpmodel as fp
 from fpmodel.compiler.catalogue import RECIPES
 from fpmodel.compiler.paper_mappings import MAPPINGS
-from fpmodel.matrix_free import convolve2d, matrix_free
+from fpmodel.frontend.matrix_free import convolve2d, matrix_free
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
 RANDOM = np.random.default_rng(0)

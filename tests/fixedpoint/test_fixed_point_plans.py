@@ -12,7 +12,7 @@ from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from fixed_point_zoo import BLACK_BOXES, RESOLVED, to_ball, to_simplex
 
 import fpmodel as fp
-from fpmodel.compiler.audit import violation
+from fpmodel.frontend.audit import violation
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 
-from ...arrays import Array
+from ...linear.arrays import Array
 from ...linear.kkt_cost import BLAS_FLOP, LDL_FLOP, PIVOTED_ORDER
 
 # An unknown with more neighbours than this, of lower degree, belongs to the core.

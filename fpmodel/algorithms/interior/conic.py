@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...arrays import Array, joined, places_of
-from ...form import Form
+from ...form.form import Form
+from ...linear.arrays import Array, joined, places_of
 from ...linear.explicit import explicit_square
 from ...linear.matrix import Matrix
 from .graph import Graph, Pile, Rows, unknowns_at

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from ...form import Form, Term
+from ...form.form import Form, Term
 from ...functions.cones import ExpCone, PowerCone, SecondOrderCone
 from ...functions.exponential import Entropy, Exp, Logistic, LogSumExp, NegLog
 from ...functions.norms import Norm2, NormInf

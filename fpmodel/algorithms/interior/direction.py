@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, norm
+from ...linear.arrays import Array, norm
 from ...linear.maps import TINY_MATRIX, Dense
 from .conic import Conic
 from .system import BlockSystem, DiagonalSystem, is_polyhedral

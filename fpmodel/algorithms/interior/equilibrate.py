@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ...arrays import Array, largest
+from ...linear.arrays import Array, largest
 from ...linear.matrix import Matrix
 from .conic import Conic, scaled_square
 from .orthant import Orthant

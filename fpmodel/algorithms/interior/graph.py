@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, Steps, joined
+from ...linear.arrays import Array, Steps, joined
 
 
 class Formula:

@@ -5,7 +5,7 @@ Vandenberghe, "The CVXOPT linear and quadratic cone program solvers", gives the 
 
 import numpy as np
 
-from ...arrays import Array
+from ...linear.arrays import Array
 from .orthant import Barrier
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...form import Form
-from ..base import Candidate, Scaling, Start
+from ...driver.candidate import Candidate, Scaling, Start
+from ...form.form import Form
 from .cost import interior_step_seconds
 from .direction import StepEquations
 from .path import CentralPath, Iterate

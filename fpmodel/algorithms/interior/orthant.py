@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...arrays import Array
+from ...linear.arrays import Array
 
 
 class Barrier:

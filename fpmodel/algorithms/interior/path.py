@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, norm
+from ...linear.arrays import Array, norm
 from .direction import StepEquations
 from .orthant import Orthant
 from .system import is_polyhedral

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, joined, largest, norm
-from ...form import Form
-from ..base import Candidate
+from ...driver.candidate import Candidate
+from ...form.form import Form
+from ...linear.arrays import Array, joined, largest, norm
 from .conic import Expansion
 from .equilibrate import equilibrate_conic
 from .path import Iterate

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
 from ...functions.base import Function
 from ...functions.cones import ExpCone, PowerCone, SecondOrderCone
 from ...functions.exponential import Entropy, Exp, Logistic, LogSumExp, NegLog
@@ -16,6 +15,7 @@ from ...functions.sets import Ball1, Ball2, Box, Zero
 from ...functions.singular import Nuclear, OfSingularValues, Spectral
 from ...functions.symmetric import MaxEigenvalue, NegLogDet, PSDCone
 from ...functions.total_variation import TotalVariation
+from ...linear.arrays import Array
 from .graph import Formula, Graph, Rows
 
 # A rule takes the argument with shape (width, count). It may return rows whose slack equals the argument

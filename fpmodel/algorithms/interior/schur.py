@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ...arrays import Array, joined
+from ...linear.arrays import Array, joined
 from ...linear.kkt_cost import BLAS_FLOP
 from .semidefinite import Semidefinite
 

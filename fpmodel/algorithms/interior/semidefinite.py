@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...arrays import Array
+from ...linear.arrays import Array
 from .orthant import Barrier
 from .rules import packed_places
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...arrays import Array
+from ...linear.arrays import Array
 from ...linear.kkt import KKT
 from ...linear.kkt_cost import BLAS_FLOP
 from ...linear.maps import Sparse

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...form import Form
+from ...form.form import Form
 from ...functions.base import Function
 from ...functions.singular import OfSingularValues
 from ...functions.symmetric import OfEigenvalues

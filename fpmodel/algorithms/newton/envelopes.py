@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, Steps
 from ...functions.base import Function
 from ...functions.jacobians import Jacobian, LowRankJacobian
 from ...functions.piecewise import Huber, Square, SquaredHinge, TwoSlope
 from ...functions.sets import Box, Zero
+from ...linear.arrays import Array, Steps
 
 
 class Ramp(NamedTuple):

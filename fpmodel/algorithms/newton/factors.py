@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...arrays import Array, as_slice
-from ...form import Form
+from ...form.form import Form
 from ...functions.jacobians import LowRankJacobian, Outer, SpectralJacobian
+from ...linear.arrays import Array, as_slice
 from ...linear.explicit import explicit_square
 from ...linear.kkt import KKT
 from ...linear.kkt_dense import cholesky_solve, shifted_cholesky

@@ -10,11 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ...form import Form
+from ...driver.candidate import Candidate, Scaling, Start
+from ...form.form import Form
 from ...functions.piecewise import TwoSlope
 from ...functions.sets import Box, Zero
 from ...linear.composite import blocks_of, is_dense
-from ..base import Candidate, Scaling, Start
 from .costs import dense_seconds, newton_costs
 from .penalty import Penalty
 from .schedule import PenaltySchedule, guess_balance

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
 from ...functions.jacobians import Jacobian, LowRankJacobian
+from ...linear.arrays import Array
 from .envelopes import Envelope, Piece, Ramp
 
 # Kinks beyond this many Newton steps are ignored.

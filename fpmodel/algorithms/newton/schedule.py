@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ...arrays import norm
-from ..base import Scaling, Start
+from ...driver.candidate import Scaling, Start
+from ...linear.arrays import norm
 from .penalty import Penalty
 from .sides import PrimalSide
 from .subproblem import Standing

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, Index, as_slice, joined, places_of
-from ...form import Form, Term
+from ...driver.candidate import Scaling
+from ...form.form import Form, Term
 from ...functions.base import Function
 from ...functions.cones import PowerCone
 from ...functions.exponential import Entropy, NegLog
@@ -14,12 +14,12 @@ from ...functions.piecewise import Square, TwoSlope
 from ...functions.sets import Box, Zero
 from ...functions.singular import OfSingularValues
 from ...functions.symmetric import OfEigenvalues
+from ...linear.arrays import Array, Index, as_slice, joined, places_of
 from ...linear.base import LinearMap
 from ...linear.composite import Block, placed
 from ...linear.explicit import explicit
 from ...linear.maps import Dense, Gather, Sparse
 from ...linear.matrix import Matrix
-from ..base import Scaling
 from .envelopes import ConjugateEnvelope, Envelope, Piece, Ramp, as_ramp
 
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import norm
-from ..base import Scaling
+from ...driver.candidate import Scaling
+from ...linear.arrays import norm
 from .penalty import Penalty
 from .sides import Triple
 from .system import NewtonSystem

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, as_slice
-from ...form import Form
+from ...form.form import Form
+from ...linear.arrays import Array, as_slice
 from ...linear.base import CALL, DENSE_ENTRY, SPARSE_ENTRY
 from .costs import MOST_PRODUCTS, REBUILD_SECONDS, SLOWEST_FACTOR, newton_costs
 from .factors import ActiveFactor, DenseFactor, FixedFactor

@@ -1,0 +1,1 @@
+"""The source papers' further methods, which run only when named."""

@@ -1,0 +1,1 @@
+"""The first-order splittings that `auto` draws on."""

@@ -1,0 +1,1 @@
+"""The judge, certificates, acceleration and limits that all algorithms share."""

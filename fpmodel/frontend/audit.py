@@ -1,0 +1,150 @@
+"""Holds a Form's solution against the user's own expressions, where graph forms stand between them."""
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..driver.judge import value_rounding
+from ..functions.sets import Box
+from ..linear.arrays import Array, largest
+from .affine_atoms import dense
+from .model import Model
+from .publish import objective_value, set_values
+
+# Evaluating these calls one of cvxpy's solvers, or gives infinity for the slightest violation.
+# A perspective raises an error where its scale is zero.
+UNEVALUABLE = ("SuppFuncAtom", "PartialProblem", "indicator", "perspective")
+
+
+class Audit:
+    def __init__(self, model: Model) -> None:
+        self.model, self.problem = model, model.problem
+        lifted_domains = any(
+            not (term.function.finite or term.function.indicator) for term in model.form.terms
+        )
+        self.evaluable = not any(type(atom).__name__ in UNEVALUABLE for atom in model.graphed)
+        self.needed = self.evaluable and (bool(model.graphed) or lifted_domains)
+        self._accuracy = 1e-7  # wanted of the value; a solution's own size may allow more
+
+    def values(self, x: Array) -> dict[int, Array]:
+        """The variables' values, moved by the least that puts them in their sets and the domain."""
+        self._heed_rounding()
+        values = self.model.unpack(x)
+        for variable in self.problem.variables():
+            if variable.attributes["PSD"] or variable.attributes["NSD"]:
+                values[variable.id] = _definite(
+                    values[variable.id], 1.0 if variable.attributes["PSD"] else -1.0
+                )
+        for strictly in (False, True):
+            if self.needed and not np.isfinite(self._evaluate(values)).all():
+                values = self._inside_domain(values, strictly)
+        return values
+
+    def confirms(self, x: Array, claimed: float, tol: float) -> bool:
+        """Whether the user's objective has the claimed value, and the user's constraints hold."""
+        rounding = value_rounding(self.model.form)
+        self._accuracy = 0.1 * tol * (1 + max(abs(claimed) - rounding, 0.0))
+        self._heed_rounding()
+        if not self.needed or self._approximated:
+            return True
+        value, violation = self._evaluate(self.values(x))
+        tol = max(tol, 1e-9)
+        allowed = 10 * tol * (1 + abs(claimed)) + rounding
+        return abs(value - self.model.sense * claimed) <= allowed and violation <= 10 * tol
+
+    def cost(self, x: Array, claimed: float) -> float:
+        """The Form's value at x: the claimed one, unless rounding has spoilt it."""
+        if not self._heed_rounding():
+            return claimed
+        return self.model.sense * self._evaluate(self.values(x))[0]
+
+    def _heed_rounding(self) -> bool:
+        """Whether only the user's own expression can give the value, which is then needed."""
+        spoilt = self.evaluable and value_rounding(self.model.form) > self._accuracy
+        self.needed |= spoilt
+        return spoilt
+
+    @cached_property
+    def _approximated(self) -> bool:
+        """Whether cvxpy states an atom by a rounded exponent or a quadrature, which no accuracy can undo."""
+        return any(
+            getattr(atom, "approx_error", 0.0) > 1e-12 or getattr(atom, "quad_approx", None)
+            for atom in self.model.graphed
+        )
+
+    def _evaluate(self, values: dict[int, Array]) -> tuple[float, float]:
+        last = getattr(self, "_last", None)
+        if last is None or not all(np.array_equal(values[key], last[0][key]) for key in values):
+            set_values(self.problem, values)
+            curved = [c for c in self.problem.constraints if not all(arg.is_affine() for arg in c.args)]
+            self._last = last = values, (objective_value(self.problem), violation(curved))
+        return last[1]
+
+    @cached_property
+    def _domain(self) -> Model:
+        """The affine inequalities that the atoms' arguments must meet, as a model of their own."""
+        sides = [self.problem.objective.expr, *(arg for c in self.problem.constraints for arg in c.args)]
+        parts = (
+            part for side in sides for part in side.domain if isinstance(part, cp.constraints.Inequality)
+        )
+        return Model(cp.Problem(cp.Minimize(0), [part for part in parts if part.expr.is_affine()]))
+
+    def _inside_domain(self, values: dict[int, Array], strictly: bool) -> dict[int, Array]:
+        """Rounding can leave the argument of a root or a logarithm a hair below zero.
+
+        Under a weight of zero nothing keeps it from zero itself, where 0 · log 0 has no value.
+        """
+        form = self._domain.form
+        lower, upper = form.lower, form.upper
+        if strictly:
+            lower, upper = lower + _hair(lower), upper - _hair(upper)
+        x = self._domain.pack(values)
+        for attempt in range(60):
+            x, moved = np.clip(x, lower, upper), False
+            for term in form.terms:
+                if isinstance(term.function, Box):
+                    excess = term.map.apply(x) + term.offset - term.function.upper
+                    margin = 1.5**attempt * 1e-15 * (1 + largest(x))
+                    squares = np.maximum(term.map.row_squares(np.ones(x.size)), 1e-300)
+                    x -= term.map.adjoint(np.where(excess > -margin / 2, excess + margin, 0.0) / squares)
+                    moved |= bool((excess > 0).any())
+            if not moved:
+                break
+        repaired = self._domain.unpack(np.clip(x, lower, upper))
+        slight = all(
+            largest(value - values[key]) <= 1e-7 * (1 + largest(value)) for key, value in repaired.items()
+        )
+        return {**values, **repaired} if slight else values
+
+
+def violation(constraints: list[Any]) -> float:
+    """The worst violation at the present values, relative to 1 + the size of the constraint's sides."""
+    worst = 0.0
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        for constraint in constraints:
+            if constraint.size:
+                # On their own, eigenvalue atoms refuse a matrix that is not yet quite symmetric.
+                sides = np.concatenate([np.abs(dense((-arg).value)).ravel() for arg in constraint.args])
+                amount = np.max(dense(constraint.violation())) / (
+                    1 + sides[np.isfinite(sides)].max(initial=0)
+                )
+                worst = np.maximum(worst, amount)
+    return float(worst) if np.isfinite(worst) else np.inf
+
+
+def _hair(bounds: Array) -> Array:
+    return 1e-30 + 1e-15 * np.abs(np.where(np.isfinite(bounds), bounds, 0.0))
+
+
+def _definite(matrices: Array, sign: float) -> Array:
+    if not np.isfinite(matrices).all():
+        return matrices
+    values, vectors = np.linalg.eigh(sign * matrices)
+    if values.min() >= 0:
+        return matrices
+    product = (vectors * np.maximum(values, 0.0)[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
+    return sign * (product + product.conj().swapaxes(-1, -2)) / 2

@@ -1,0 +1,79 @@
+"""Turns constraint rows with one entry into bounds, and carries the bounds' multipliers back to them."""
+
+from typing import Any
+
+import numpy as np
+
+from ..form.form import Term
+from ..functions.sets import Box
+from ..linear.arrays import Array
+from ..linear.maps import Gather, Sparse
+
+
+class Bounds:
+    def __init__(self, size: int) -> None:
+        self.lower, self.upper = np.full(size, -np.inf), np.full(size, np.inf)
+        self.sources: list[Any] = []
+        # For each batch of folded rows: stated row, column, coefficient, and the bounds that they imply.
+        self.rows: list[tuple[Array, Array, Array, Array, Array]] = []
+
+    def spread(self, multipliers: Array, stated: Array) -> None:
+        """Give each bound's multiplier (positive at an upper bound) to the first row that sets that bound."""
+        unclaimed = multipliers.copy()
+        for origin, columns, scales, lower, upper in self.rows:
+            pushes = unclaimed[columns]
+            sets = np.flatnonzero(
+                np.where(pushes > 0, upper == self.upper[columns], lower == self.lower[columns])
+            )
+            winner = np.full(unclaimed.size, -1)
+            winner[columns[sets[::-1]]] = sets[::-1]
+            sets = winner[winner >= 0]
+            stated[origin[sets]] = pushes[sets] / scales[sets]
+            unclaimed[columns[sets]] = 0.0
+
+
+def fold_bounds(bounds: Bounds, terms: list[tuple[Term, Array, list[Any]]]) -> list[Array]:
+    """Fill in the bounds, and return the rows of each term that remain.
+
+    Rows that contradict one another remain, so that the certificate of infeasibility can name them.
+    """
+    found = [short_rows(term) for term, _, _ in terms]
+    for _, (_, columns, _, lower, upper) in found:
+        np.maximum.at(bounds.lower, columns, lower)
+        np.minimum.at(bounds.upper, columns, upper)
+    clashing = bounds.lower > bounds.upper
+    bounds.lower[clashing], bounds.upper[clashing] = -np.inf, np.inf
+
+    remaining = []
+    for (_, origin, sources), (needed, batch) in zip(terms, found, strict=True):
+        if clashing.any():
+            batch = tuple(part[~clashing[batch[1]]] for part in batch)
+        rows, columns, scales, lower, upper = batch
+        needed[rows] = False
+        if rows.size:
+            bounds.rows.append((origin[rows], columns, scales, lower, upper))
+            bounds.sources += sources
+        remaining.append(np.flatnonzero(needed))
+    return remaining
+
+
+def short_rows(term: Term) -> tuple[Array, tuple[Array, ...]]:
+    """Which rows ask anything at all; and for those with one entry, the bounds that they imply."""
+    function, linear_map = term.function, term.map
+    low, high = (function.lower, function.upper) if isinstance(function, Box) else (0.0, 0.0)
+    low, high = low - term.offset, high - term.offset
+    if isinstance(linear_map, Gather):
+        counts = (linear_map.scales != 0).astype(int)
+        rows = np.flatnonzero(counts)
+        columns, scales = linear_map.indices[rows], linear_map.scales[rows]
+    elif isinstance(linear_map, Sparse):
+        matrix = linear_map.matrix
+        counts = np.diff(matrix.indptr)
+        rows = np.flatnonzero(counts == 1)
+        columns, scales = matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]]
+    else:
+        counts, scales = np.full(function.size, 2), np.zeros(0)
+        rows = columns = np.zeros(0, dtype=int)
+    ends = low[rows] / scales, high[rows] / scales
+    needed = (counts > 0) | (low > 0) | (high < 0)
+    return needed, (rows, columns, scales, np.minimum(*ends), np.maximum(*ends))

@@ -1,0 +1,197 @@
+"""Recognises constraints and variables' attributes as sets, and knows how to read their dual values."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy import constraints
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
+
+from ..errors import ModelError
+from ..functions.cones import ExpCone, PowerCone, SecondOrderCone
+from ..functions.sets import Ball1, Ball2, Box, Zero
+from ..functions.symmetric import PSDCone, smat
+from ..linear.arrays import Array
+from .affine import Affine, piled
+from .affine_atoms import dense, group_numbers, positions, spread
+from .collector import Collector, DualRule
+from .naming import short_name
+
+Rule = Callable[[Collector, Any, Any], DualRule | None]
+
+
+def _shaped(values: Array, shape: tuple[int, ...]) -> Any:
+    return values.reshape(shape)[()]
+
+
+def _side_sizes(into: Collector, constraint: Any) -> Array | None:
+    """The magnitude of a side that is plain data."""
+    for side in constraint.args:
+        value = into.reader.read(side)
+        if not isinstance(value, Affine):
+            return np.broadcast_to(np.abs(dense(value)), constraint.shape).ravel()
+    return None
+
+
+def _equality(into: Collector, constraint: Any, source: Any) -> DualRule:
+    difference, shape = into.reader.affine(constraint.expr), constraint.shape
+    rows = into.add(Zero(difference.size, 1), difference, source, _side_sizes(into, constraint))
+    return DualRule(rows, lambda y: _shaped(y, shape))
+
+
+def _nonpositive(into: Collector, excess: Affine, source: Any, sizes: Array | None = None) -> slice:
+    upper = np.zeros(excess.size)
+    if excess.offset is not None and np.isinf(excess.offset).any():
+        # A side at −∞ asks nothing. One at +∞ cannot be met, like 1 ≤ 0.
+        infinite = np.isinf(excess.offset)
+        offset = np.where(infinite, np.sign(excess.offset), excess.offset)
+        excess = excess.with_offset(None).scaled(1.0 - infinite).with_offset(offset)
+        sizes = None if sizes is None else np.where(infinite, 0.0, sizes)
+    return into.add(Box(excess.size, 1, np.full(excess.size, -np.inf), upper), excess, source, sizes)
+
+
+def _inequality(into: Collector, constraint: Any, source: Any) -> DualRule:
+    if rule := _norm_bound(into, constraint, source):
+        return rule
+    rows = _nonpositive(into, into.reader.affine(constraint.expr), source, _side_sizes(into, constraint))
+    return DualRule(rows, lambda y: _shaped(np.maximum(y, 0.0), constraint.shape))
+
+
+def _signed(sign: float) -> Rule:
+    def rule(into: Collector, constraint: Any, source: Any) -> DualRule:
+        rows = _nonpositive(into, into.reader.affine(constraint.args[0]).scaled(sign), source)
+        return DualRule(rows, lambda y: _shaped(np.maximum(y, 0.0), constraint.shape))
+
+    return rule
+
+
+def _norm_bound(into: Collector, constraint: Any, source: Any) -> DualRule | None:
+    """A norm below a bound, as a box, a ball or a cone. The dual value is the multipliers' dual norm."""
+    atom, bound = constraint.args
+    kind, shape = type(atom), constraint.shape
+    euclidean = isinstance(atom, Pnorm) and atom.p == 2
+    squared = kind is cp.quad_over_lin and atom.args[1].is_constant()
+    if not (euclidean or squared or kind in (cp.abs, cp.norm_inf, cp.norm1)):
+        return None
+    if atom.shape != shape or atom.is_constant():
+        return None
+    limit = spread(into.reader.read(bound), bound.shape, shape)
+    radius = limit.offsets()
+    if not np.isfinite(radius).all():
+        return None
+    if euclidean and (limit.pieces or (radius <= 0).any()):
+        argument, count, width = into.grouped(atom.args[0], atom.axis)
+        rows = into.add(SecondOrderCone(count, width + 1), piled([limit, argument]), source)
+        return DualRule(rows, lambda y: _shaped(-y[:count], shape))
+    if limit.pieces or (radius <= 0).any():
+        return None
+    if kind in (cp.abs, cp.norm_inf):
+        owners = np.arange(atom.size) if kind is cp.abs else group_numbers(atom.args[0].shape, atom.axis)
+        sides = radius[owners]
+        rows = into.add(Box(owners.size, 1, -sides, sides), into.reader.affine(atom.args[0]), source, sides)
+        return DualRule(rows, lambda y: _shaped(np.bincount(owners, np.abs(y)), shape))
+    slope: Any = 1.0
+    if squared:
+        divisor = dense(into.reader.read(atom.args[1])).item()
+        if divisor <= 0:
+            return None
+        radius = np.sqrt(radius * divisor)
+        slope = 2 * radius / divisor
+    argument, count, width = into.grouped(atom.args[0], atom.axis)
+    ball, dual_norm = (Ball1, np.inf) if kind is cp.norm1 else (Ball2, 2)
+    rows = into.add(ball(count, width, radius), argument, source, np.tile(radius, width))
+    return DualRule(
+        rows, lambda y: _shaped(np.linalg.norm(y.reshape(width, count), dual_norm, 0) / slope, shape)
+    )
+
+
+def _second_order(into: Collector, constraint: Any, source: Any) -> DualRule:
+    height, vectors = constraint.args
+    argument, count, width = into.grouped(vectors, constraint.axis if vectors.ndim == 2 else None)
+    rows = into.add(SecondOrderCone(count, width + 1), piled([into.reader.affine(height), argument]), source)
+    return DualRule(rows, lambda y: -y.reshape(width + 1, count).T.ravel())
+
+
+def _semidefinite(into: Collector, constraint: Any, source: Any) -> DualRule:
+    shape = constraint.args[0].shape
+    argument, count, width = into.triangle(into.reader.affine(constraint.args[0]), shape)
+    rows = into.add(PSDCone(count, width), argument, source)
+    return DualRule(rows, lambda y: -smat(y.reshape(width, count)).reshape(shape))
+
+
+def _triples(into: Collector, constraint: Any) -> Affine:
+    """The three arguments, each in Fortran order, as cvxpy lays out their dual values."""
+    return piled([into.reader.affine(arg).taken(positions(arg.shape).ravel("F")) for arg in constraint.args])
+
+
+def _exponential(into: Collector, constraint: Any, source: Any) -> DualRule:
+    rows = into.add(ExpCone(constraint.args[0].size, 3), _triples(into, constraint), source)
+    return DualRule(rows, lambda y: -y.reshape(3, -1).T.ravel())
+
+
+def _power_3d(into: Collector, constraint: Any, source: Any) -> DualRule:
+    alpha = dense(into.reader.read(constraint.alpha)).ravel("F")
+    rows = into.add(
+        PowerCone(alpha.size, 3, np.array([alpha, 1 - alpha])), _triples(into, constraint), source
+    )
+    return DualRule(rows, lambda y: -y.reshape(3, -1))
+
+
+def _power_nd(into: Collector, constraint: Any, source: Any) -> DualRule:
+    factors, product = constraint.args
+    axis = constraint.axis if factors.ndim == 2 else None
+    argument, count, width = into.grouped(factors, axis)
+    alpha = dense(into.reader.read(constraint.alpha))
+    alpha = (alpha.T if axis == 1 else alpha).reshape(width, count)
+    cone = PowerCone(count, width + 1, alpha / alpha.sum(axis=0))
+    rows = into.add(cone, piled([argument, into.reader.affine(product)]), source)
+    return DualRule(rows, lambda y: -y.reshape(width + 1, count))
+
+
+def _approximated(into: Collector, constraint: Any, source: Any) -> None:
+    first, others = ApproxCone2Cone.CANON_METHODS[type(constraint)](constraint, constraint.args)
+    into.constraints.extend((part, source) for part in [first, *others])
+
+
+CONSTRAINT_RULES: dict[type, Rule] = {
+    constraints.Equality: _equality,
+    constraints.Zero: _equality,
+    constraints.Inequality: _inequality,
+    constraints.NonPos: _signed(1.0),
+    constraints.NonNeg: _signed(-1.0),
+    constraints.SOC: _second_order,
+    constraints.PSD: _semidefinite,
+    constraints.ExpCone: _exponential,
+    constraints.PowCone3D: _power_3d,
+    constraints.power.PowCone3DApprox: _power_3d,
+    constraints.PowConeND: _power_nd,
+    constraints.RelEntrConeQuad: _approximated,
+    constraints.OpRelEntrConeQuad: _approximated,
+}
+
+
+def state_constraint(into: Collector, constraint: Any, source: Any) -> DualRule | None:
+    if type(constraint) not in CONSTRAINT_RULES:
+        raise ModelError(
+            f"{short_name(constraint)} is not a continuous convex constraint that fpmodel knows."
+        )
+    return CONSTRAINT_RULES[type(constraint)](into, constraint, source) if constraint.size else None
+
+
+def state_attributes(into: Collector, variable: Any) -> None:
+    attributes, affine = variable.attributes, into.reader.affine(variable)
+    for names, sign in ((("nonneg", "pos"), -1.0), (("nonpos", "neg"), 1.0)):
+        if any(attributes[name] for name in names):
+            _nonpositive(into, affine.scaled(sign), variable)
+    for bound, sign in zip(variable.bounds or (), (-1.0, 1.0), strict=False):
+        value = into.reader.read(bound) if isinstance(bound, cp.Expression) else bound
+        limit = np.broadcast_to(np.asarray(dense(value), dtype=float), variable.shape).ravel()
+        if variable.sparse_idx is not None and sp.issparse(value):
+            limit = np.where(into.reader.columns.slots[variable.id].index >= 0, limit, sign * np.inf)
+        _nonpositive(into, affine.shifted(-limit).scaled(sign), variable)
+    if attributes["PSD"] or attributes["NSD"]:
+        argument, count, width = into.triangle(affine, variable.shape)
+        into.add(PSDCone(count, width), argument if attributes["PSD"] else argument.scaled(-1.0), variable)

@@ -1,0 +1,102 @@
+"""A cvxpy problem lowered to a Form, with the way back to its variables and constraints."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.reductions.complex2real.complex2real import Complex2Real
+from cvxpy.reductions.solution import Solution
+
+from ..errors import ModelError
+from ..linear.arrays import Array
+from .affine_atoms import dense
+from .merge import merge
+from .reader import ComplexData
+from .recognise import recognise
+
+
+class Model:
+    """The problem at its parameters' present values. `cache` keeps what outlives a change of them."""
+
+    def __init__(self, problem: Any, cache: dict[Any, Any] | None = None) -> None:
+        cache = {} if cache is None else cache
+        self.problem = self.real_problem = problem
+        self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        self._complex: tuple[Any, Any] | None = None
+        for parameter in problem.parameters():
+            if parameter._value is None and type(parameter) is cp.Parameter:
+                raise ModelError(
+                    f"The parameter {parameter.name()} has no value; set its .value before solving."
+                )
+        with np.errstate(all="ignore"):
+            try:
+                stated, self._duals = recognise(problem, cache)
+            except ComplexData:
+                reduction = Complex2Real()
+                self.real_problem, inverse = reduction.apply(problem)
+                reduction.update_parameters(problem)
+                self._complex = reduction, inverse
+                stated, self._duals = recognise(self.real_problem, {})
+            self.merged = merge(stated)
+        self.form = self.merged.form
+        self.slots = {
+            variable.id: stated.reader.columns.slots[variable.id]
+            for variable in self.real_problem.variables()
+        }
+        self.graphed = stated.reader.graphed  # atoms that went through their graph form
+        self._stated_rows = stated.rows
+        # cvxpy does not list those inside a perspective, a support function or a power cone's exponents.
+        met = [] if self._complex else stated.reader.parameters.values()
+        self.parameters = list({p.id: p for p in [*problem.parameters(), *met]}.values())
+
+    def pack(self, values: dict[int, Any], x: Array | None = None) -> Array:
+        """The Form's x from values by variable id. Entries that are not given come from `x`, or are zero."""
+        packed = np.zeros(self.form.size) if x is None else x.copy()
+        if self._complex:
+            values = self._real_parts(values)
+        for key, value in values.items():
+            if key in self.slots and value is not None:
+                self.slots[key].write(packed, np.asarray(dense(value), dtype=float))
+        return packed
+
+    def _real_parts(self, values: dict[int, Any]) -> dict[int, Any]:
+        assert self._complex
+        # The reduction's way of carrying gradients splits values alike.
+        return self._complex[0].var_backward(
+            {key: value for key, value in values.items() if value is not None}
+        )
+
+    def unpack(self, x: Array) -> dict[int, Array]:
+        """Values by variable id."""
+        values = {key: slot.read(x) for key, slot in self.slots.items()}
+        return self._over_complex(values, {}).primal_vars if self._complex else values
+
+    def duals(self, y: Array, bound_multipliers: Array) -> dict[int, Any]:
+        """Dual values by constraint id, as cvxpy's `save_dual_value` takes them."""
+        stated = np.zeros(self._stated_rows)
+        for origin, rows in zip(self.merged.origins, self.form.slices, strict=True):
+            if origin is not None:
+                stated[origin] = y[rows]
+        if self._duals:
+            self.merged.bounds.spread(bound_multipliers, stated)
+        duals = {key: rule.finish(stated[rule.rows]) for key, rule in self._duals.items()}
+        if not self._complex:
+            return duals
+        zeros = {key: np.zeros(slot.shape) for key, slot in self.slots.items()}
+        try:
+            return self._over_complex(zeros, duals).dual_vars
+        except Exception:  # cvxpy raises this very class for cones whose complex duals it lacks
+            return {c.id: duals[c.id] for c in self.problem.constraints if c.id in duals and c.is_real()}
+
+    def constraint_numbers(self) -> Array:
+        """For each stated row, its constraint's place in the problem; −1 for other rows."""
+        numbers = np.full(self._stated_rows, -1)
+        for number, constraint in enumerate(self.real_problem.constraints):
+            if constraint.id in self._duals:
+                numbers[self._duals[constraint.id].rows] = number
+        return numbers
+
+    def _over_complex(self, primal: dict[int, Any], duals: dict[int, Any]) -> Any:
+        assert self._complex
+        reduction, inverse = self._complex
+        return reduction.invert(Solution(cp.OPTIMAL, 0.0, primal, duals, {}), inverse)

@@ -1,0 +1,60 @@
+"""Writes a solution into a cvxpy problem, and reads the values that the user put there."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy import settings
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution
+
+from ..linear.arrays import Array
+
+
+def publish(
+    problem: Any, status: str, primal: dict[int, Array], duals: dict[int, Any], value: float | None = None
+) -> None:
+    """Fill in status, value, variables and dual values. The value is evaluated unless it is given."""
+    solved = status in settings.SOLUTION_PRESENT
+    set_values(problem, primal if solved else None)
+    for constraint in problem.constraints:
+        if constraint.id in duals:
+            constraint.save_dual_value(duals[constraint.id])
+        else:
+            for dual in constraint.dual_variables:
+                dual.save_value(None)
+    if not solved:
+        unbounded = status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
+        value = -np.inf if unbounded != isinstance(problem.objective, cp.Maximize) else np.inf
+    elif value is None:
+        value = objective_value(problem)
+    problem._value, problem._status = value, status
+    problem._solution = Solution(status, value, primal if solved else {}, duals, {})
+
+
+def set_values(problem: Any, values: dict[int, Array] | None) -> None:
+    for variable in problem.variables():
+        variable.save_value(None if values is None else _as_stored(variable, values[variable.id]))
+
+
+def objective_value(problem: Any) -> float:
+    with np.errstate(all="ignore"):
+        return float(np.real(np.asarray(problem.objective.value)).item())
+
+
+def publish_statistics(problem: Any, iterations: int, setup_seconds: float, seconds: float) -> None:
+    problem._solver_stats = SolverStats("fpmodel", seconds, setup_seconds, iterations)
+    problem._compilation_time, problem._solve_time = setup_seconds, seconds
+
+
+def _as_stored(variable: Any, value: Array) -> Any:
+    return sp.diags_array(np.diagonal(value), format="csc") if variable.attributes["diag"] else value
+
+
+def current_value(variable: Any) -> Array | None:
+    """A variable's or parameter's value as a dense array."""
+    if variable.sparse_idx is not None and variable._value is None:
+        return None
+    value = variable.value if variable.sparse_idx is None else variable.value_sparse
+    return None if value is None else value.toarray() if sp.issparse(value) else np.asarray(value)

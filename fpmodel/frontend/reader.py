@@ -1,0 +1,215 @@
+"""Walks cvxpy's trees, without recursion, into affine expressions and constants."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.binary_operators import MulExpression
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.atom import Atom
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.transforms.indicator import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
+
+from ..errors import ModelError
+from ..linear.arrays import Array
+from .affine import ATOM_COLUMNS, Affine
+from .affine_atoms import affine_rule, as_affine, dense, require_finite
+from .columns import Columns
+from .naming import short_name
+
+
+class ComplexData(Exception):
+    """The problem must be rewritten over the reals first."""
+
+
+class Reader:
+    """Reads each node once. An atom that is not affine becomes its graph form, for that subtree alone."""
+
+    def __init__(self, require: Callable[[Any, Any], None], cache: dict[Any, Any]) -> None:
+        """`require(constraint, source)` receives the constraints that graph forms and attributes bring."""
+        self.columns = Columns(cache)
+        self.variables: list[Any] = []
+        self.graphed: list[Any] = []
+        self.parameters: dict[int, Any] = {}
+        self._require, self._cache = require, cache
+        self._values: dict[int, Any] = {}
+        self._met_infinity = False  # until then, large matrices need no second look
+        self._by_variable_id: dict[int, Affine] = {}
+        self._alive: list[Any] = []  # nodes are known by id, which a collected one would free
+
+    def affine(self, expression: Any) -> Affine:
+        return as_affine(self.read(expression))
+
+    def constant(self, expression: Any) -> Array | None:
+        """The value, if the expression has no variables."""
+        return dense(self.read(expression)) if expression.is_constant() else None
+
+    def vet(self, expression: Any) -> None:
+        """Check the data of an expression that adds nothing to the model."""
+        for leaf in expression.constants() + expression.parameters():
+            self._leaf(leaf, expression)
+
+    def take_atoms(self) -> list[Any]:
+        """The atoms that the last deferring read met. Their columns are free again afterwards."""
+        atoms, self.columns.atoms, self.columns.atom_starts = self.columns.atoms, [], [ATOM_COLUMNS]
+        return atoms
+
+    def read(self, root: Any, defer: bool = False) -> Any:
+        """An Affine, or an array for a constant. With `defer`, outermost atoms get columns of their own."""
+        values = self._values
+        deferred: dict[int, Affine] = {}
+        self._alive.append(root)
+        stack = [root]
+        while stack:
+            node = stack[-1]
+            if id(node) in values or id(node) in deferred:
+                stack.pop()
+                continue
+            rule = affine_rule(node)
+            if rule is None and not node.args:
+                values[id(node)] = self._leaf(node, root)
+                continue
+            opaque = rule is None and not isinstance(node, Atom)
+            if defer and rule is None and not opaque and not node.is_constant():
+                deferred[id(node)] = self.columns.atom(node)
+                continue
+            if opaque:
+                values[id(node)] = self._opaque(node)
+                continue
+            unread = [arg for arg in node.args if id(arg) not in values and id(arg) not in deferred]
+            if unread:
+                stack += reversed(unread)
+                continue
+            args = [deferred[id(arg)] if id(arg) in deferred else values[id(arg)] for arg in node.args]
+            if not node.size or not any(isinstance(arg, Affine) for arg in args):
+                value = _evaluated(node, args)
+            else:
+                if self._met_infinity and type(node) is MulExpression:
+                    matrix = args[isinstance(args[0], Affine)]
+                    require_finite(sp.coo_array(matrix).data if sp.issparse(matrix) else matrix, node)
+                value = rule(self.columns, node, args) if rule else self._graph(node, args)
+            is_deferred = isinstance(value, Affine) and value.reach == ATOM_COLUMNS
+            (deferred if is_deferred else values)[id(node)] = value
+        return deferred[id(root)] if id(root) in deferred else values[id(root)]
+
+    def _leaf(self, leaf: Any, root: Any) -> Any:
+        if type(leaf) is cp.Constant:
+            value = leaf.value
+            # Loops make thousands of small constants.
+            if (
+                type(value) is np.ndarray
+                and value.size <= 4000
+                and value.dtype == float
+                and math.isfinite(value.sum())
+            ):
+                return value
+        elif isinstance(leaf, cp.Variable):
+            return self._variable(leaf)
+        elif isinstance(leaf, cp.Parameter):
+            self.parameters[leaf.id] = leaf
+        if id(leaf) in self._cache:
+            return self._cache[id(leaf)][1]
+        value, finite = _numbers(leaf, root)
+        self._met_infinity |= not finite
+        if type(leaf) is cp.Constant and leaf.size > 1000 and finite:
+            if isinstance(value, np.ndarray):
+                value = value.view()
+                value.flags.writeable = False  # marks data that stays the same between solves
+            self._cache[id(leaf)] = leaf, value
+        return value
+
+    def _variable(self, variable: Any) -> Affine:
+        if variable.id not in self._by_variable_id:
+            if variable.is_complex():
+                raise ComplexData
+            if variable.attributes["boolean"] or variable.attributes["integer"]:
+                raise ModelError(
+                    f"The variable {variable.name()} is integer or boolean, and fpmodel solves continuous "
+                    "models only. Relax it to an interval, or use a mixed-integer solver."
+                )
+            self._by_variable_id[variable.id] = self.columns.variable(variable)
+            self.variables.append(variable)
+        return self._by_variable_id[variable.id]
+
+    def _opaque(self, node: Any) -> Any:
+        """Expressions that hold whole constraints or problems."""
+        if not isinstance(node, indicator | PartialProblem):
+            raise ModelError(f"fpmodel cannot read {short_name(node)}, a {type(node).__name__}.")
+        self.graphed.append(node)
+        inner = node.args[0] if isinstance(node, PartialProblem) else None
+        for constraint in inner.constraints if inner else node.args:
+            self._require(constraint, node)
+        return self.read(inner.objective.expr) if inner else np.zeros(())
+
+    def _graph(self, atom: Any, args: list[Any]) -> Any:
+        if type(atom) not in CANON_METHODS:
+            raise ModelError(f"{short_name(atom)} has no convex graph form in cvxpy.")
+        if type(atom) is cp.perspective:
+            self.vet(atom.f)
+        stand_ins = []
+        for arg, value in zip(atom.args, args, strict=True):
+            if isinstance(value, Affine):
+                stand_ins.append(cp.Variable(arg.shape))
+                self._values[id(stand_ins[-1])] = value
+            else:
+                stand_ins.append(cp.Constant(value))
+        self._alive += stand_ins
+        self.graphed.append(atom)
+        if type(atom) is cp.sum_largest and atom.k * atom.size >= atom.args[0].size:
+            # All entries count, where cvxpy's graph form would be unbounded below.
+            return self.read(cp.sum(stand_ins[0], axis=atom.axis, keepdims=atom.keepdims))
+        expression, constraints = CANON_METHODS[type(atom)](atom, stand_ins)
+        if type(atom) is cp.tr_inv and not atom.args[0].is_symmetric():
+            # The atom is infinite elsewhere, which its graph form leaves out.
+            constraints = [*constraints, cp.upper_tri(stand_ins[0] - stand_ins[0].T) == 0]
+        for constraint in constraints:
+            self._require(constraint, atom)
+        value = self.read(cp.Expression.cast_to_const(expression))
+        return value if isinstance(value, Affine) else dense(value).reshape(atom.shape)
+
+
+def _evaluated(node: Any, args: list[Any]) -> Any:
+    if not node.size:
+        return np.zeros(node.shape)
+    if type(node) is Promote:
+        return np.broadcast_to(dense(args[0]).reshape(()), node.shape)
+    keeps_sparse = type(node).__name__ in ("MulExpression", "multiply", "NegExpression", "AddExpression")
+    if type(node).__name__ == "transpose" and sp.issparse(args[0]) and node.ndim == 2 and node.axes is None:
+        return args[0].T
+    value = node.numeric(
+        args if keeps_sparse or "wrap" in type(node).__name__ else [dense(arg) for arg in args]
+    )
+    if sp.issparse(value):
+        return value
+    value = np.asarray(value, dtype=float).reshape(node.shape)
+    if value.flags.writeable and np.isnan(value).any():
+        raise ModelError(f"The constant {short_name(node)} evaluates to NaN.")
+    return value
+
+
+def _numbers(leaf: Any, root: Any) -> tuple[Any, bool]:
+    """A constant's or parameter's value in double precision, vetted, and whether it is surely finite."""
+    value = leaf.value_sparse if getattr(leaf, "sparse_idx", None) is not None else leaf.value
+    if value is None:
+        raise ModelError(f"The parameter {leaf.name()} has no value; set its .value before solving.")
+    if np.iscomplexobj(value) or (type(leaf) is not cp.Constant and leaf.is_complex()):
+        raise ComplexData
+    if sp.issparse(value):
+        value = value.astype(float) if value.dtype != float else value
+        entries = value.data if value.format in ("csr", "csc", "coo") else value.tocoo().data
+    else:
+        # A parameter's array may be changed in place later, while a plan still uses it.
+        value = entries = np.array(value, dtype=float, copy=None if type(leaf) is cp.Constant else True)
+    large_matrix = entries.ndim == 2 and entries.size > 100_000
+    if np.isfinite((entries @ np.ones(entries.shape[1]) if large_matrix else entries).sum()):
+        return value, True
+    if np.isnan(entries).any():
+        where = (
+            "" if sp.issparse(value) or not value.ndim else f" at {np.argwhere(np.isnan(value))[0].tolist()}"
+        )
+        raise ModelError(f"The data {short_name(leaf)} holds NaN{where}, in {short_name(root)}.")
+    return value, False

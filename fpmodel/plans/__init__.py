@@ -1,0 +1,1 @@
+"""Plans, their results, and the check against cvxpy's solvers."""

@@ -1,0 +1,43 @@
+"""Finds back ends through the entry-point group `fpmodel.backends`."""
+
+from functools import cache
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any, Protocol
+
+from ..errors import ModelError, suggestion
+from ..form.form import Form
+
+DEFAULT = "numpy"
+_ENTRY_POINTS = {point.name: point for point in entry_points(group="fpmodel.backends")}
+
+
+class Backend(Protocol):
+    def prepare(self, algorithm: Any, form: Form, forced: bool) -> Any | None:
+        """The algorithm to run in place of this one, or None where this back end has nothing to add.
+
+        Unless `forced`, it should also decline work too small to repay its start-up.
+        """
+        ...
+
+    def emit(self, plan: Any, path: Path) -> None: ...
+
+
+@cache
+def _loaded(name: str) -> Backend:
+    return _ENTRY_POINTS[name].load()()
+
+
+def find_backend(name: str) -> Backend:
+    if not isinstance(name, str) or name not in _ENTRY_POINTS:
+        known = ", ".join(sorted(_ENTRY_POINTS)) or "none, so install fpmodel again"
+        raise ModelError(f"Unknown backend {name!r}.{suggestion(name, _ENTRY_POINTS)} Installed: {known}.")
+    return _loaded(name)
+
+
+def prepared(algorithm: Any, form: Form, forced: str | None) -> tuple[Any, str]:
+    """The algorithm as a back end would run it, and that back end's name."""
+    for name in [forced] if forced else sorted(_ENTRY_POINTS):
+        if (faster := find_backend(name).prepare(algorithm, form, forced is not None)) is not None:
+            return faster, name
+    return algorithm, forced or DEFAULT

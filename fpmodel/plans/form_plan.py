@@ -1,0 +1,239 @@
+"""The plan for an ordinary cvxpy problem."""
+
+import gc
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from cvxpy.settings import SOLUTION_PRESENT
+
+from ..compiler.choose import Chooser
+from ..compiler.feasibility import without_objective
+from ..compiler.names import require_known
+from ..compiler.scale import equilibrate
+from ..compiler.structure import has_large_products
+from ..driver.candidate import Candidate, Start
+from ..driver.driver import Driver, Limits, Outcome
+from ..driver.judge import Judge, Verdict
+from ..form.form import Form
+from ..frontend.audit import Audit
+from ..frontend.model import Model
+from ..frontend.publish import current_value, publish, publish_statistics
+from ..frontend.reweight import WeightPath, weight_path
+from ..frontend.validate import require_convex
+from ..linear.arrays import Array
+from ..linear.base import same
+from .backend import DEFAULT, find_backend, prepared
+from .base import Plan, Settings
+from .result import Result, named_values
+from .threads import one_blas_pool
+
+ADVICE = {
+    "iterations": "The iteration limit came first. Raise max_iter or loosen tol; a new solve starts here.",
+    "time": "The time limit came first. Raise time_limit or loosen tol; a new solve starts here.",
+    "interrupted": "Interrupted. This is the best iterate so far; solving again continues from it.",
+    "callback": "The callback stopped the run. This is the best iterate so far.",
+    "stalled": "Progress stopped short of tol. Loosen it, or restate the model in units of similar size.",
+    "infeasible": "No point meets all the constraints. Their dual values are the certificate.",
+    "unbounded": "The objective improves without end. Look for a missing constraint or a wrong sign.",
+}
+
+
+class FormPlan(Plan):
+    def __init__(
+        self,
+        problem: Any,
+        algorithm: str | None = None,
+        mapping: str | None = None,
+        backend: str | None = None,
+        **options: Any,
+    ) -> None:
+        began = time.perf_counter()
+        algorithm, mapping, backend = (
+            None if name == "auto" else name for name in (algorithm, mapping, backend)
+        )
+        require_known(algorithm, mapping, options, Settings._fields)
+        if backend is not None:
+            find_backend(backend)
+        self.problem, self._choices, self._backend = problem, (algorithm, mapping, options), backend
+        self._cache: dict[Any, Any] = {}
+        self._path: WeightPath | None = None
+        self._solved: tuple[Start, dict[int, Array]] | None = None
+        with one_blas_pool(worthwhile=False), _collector_paused():
+            require_convex(problem)
+            self._lower(None)
+        self._setup_seconds = time.perf_counter() - began
+
+    def _lower(self, earlier: Chooser | None) -> None:
+        model = Model(self.problem, self._cache)
+        values, self._path = _values(model.parameters), None
+        if earlier and _adopt_maps(model.form, earlier.form):
+            chooser = self._chooser(model, earlier)
+            if chooser.first.name == "forward-backward":  # whose solves can be quicker than reading is
+                self._path = weight_path(model, values, earlier.form, self._parameters)
+        else:
+            chooser = self._chooser(model, None)
+            if self._solved:
+                start, published = self._solved
+                fits = earlier is not None and earlier.form.slices == model.form.slices
+                same_size = start.x.size == model.form.size
+                self._solved = (start if fits else start._replace(y=None), published) if same_size else None
+        self.algorithm, self.mapping = chooser.first.name, chooser.first.mapping
+        self.model, self.chooser, self.form = model, chooser, model.form
+        self._parameters: list[Any] = values
+        self._judge: Judge | None = None
+        self._threaded = has_large_products(self.form)
+
+    def _chooser(self, model: Model, earlier: Chooser | None) -> Chooser:
+        form = model.form
+        scaling = earlier.scaling if earlier else equilibrate(form)
+        chooser = Chooser(
+            form, scaling, *self._choices, lambda built: prepared(built, form, self._backend), model
+        )
+        if earlier:
+            chooser.inherit(earlier)
+        return chooser
+
+    def refresh(self) -> None:
+        """Follow any change of the parameters' values."""
+        values = _values(self.model.parameters)
+        if same(values, self._parameters):
+            return
+        began = time.perf_counter()
+        if self._path and self._path.follow(self.form, values):
+            self._parameters = values
+            self.chooser.keep_only_first()
+        else:
+            self._lower(self.chooser)
+        self._setup_seconds += time.perf_counter() - began
+
+    @property
+    def applicable(self) -> list[str]:  # type: ignore[override]
+        self.refresh()
+        return self.chooser.applicable()
+
+    @property
+    def backend(self) -> str:
+        return self.chooser.first.backend
+
+    def __str__(self) -> str:
+        from ..compiler.explain import explain
+
+        self.refresh()
+        return explain(self.model, self.chooser)
+
+    def emit(self, path: str | os.PathLike[str]) -> None:
+        self.refresh()
+        find_backend(self._backend or DEFAULT).emit(self, Path(path))
+
+    def _start(self, warm: bool) -> Start | None:
+        """The last solution, overridden by any value that the user has put in a variable since."""
+        if not warm:
+            return None
+        last, published = self._solved or (None, {})
+        values = {variable.id: current_value(variable) for variable in self.problem.variables()}
+        given = {
+            key: value
+            for key, value in values.items()
+            if value is not None
+            and not np.array_equal(value, published.get(key, np.nan))
+            and np.isfinite(value).all()
+        }
+        if not given:
+            return last
+        return Start(self.model.pack(given, last.x if last else None), None)
+
+    def _run(self, settings: Settings) -> Result:
+        with one_blas_pool(self._threaded):
+            self.refresh()
+            began, audit = time.perf_counter(), Audit(self.model)
+            outcome = self._iterate(settings, audit)
+            result = self._published(outcome, audit)
+        result.seconds = time.perf_counter() - began
+        publish_statistics(self.problem, result.iterations, self._setup_seconds, result.seconds)
+        self._setup_seconds = 0.0
+        return result
+
+    def _iterate(self, settings: Settings, audit: Audit) -> Outcome:
+        sense, callback, limits = self.model.sense, settings.callback, Limits(*settings[:3])
+        start, cold = self._start(settings.warm_start), Start(np.zeros(self.form.size), None)
+        if not settings.warm_start:
+            self.chooser.forget_tuning()
+
+        def confirm(candidate: Candidate, verdict: Verdict) -> bool:
+            return audit.confirms(candidate.x, verdict.value, settings.tol)
+
+        observe = callback and (lambda progress: callback(progress._replace(value=sense * progress.value)))
+        self._judge = self._judge or Judge(self.form, self.chooser.scaling)
+        driver = Driver(self.form, self.chooser.scaling, limits, observe, confirm, self._judge)
+        outcome = driver.run(self.chooser.stages(warm=start is not None), start or cold)
+        if outcome.status != "infeasible_or_unbounded":
+            return outcome
+        form = without_objective(self.form)
+        chooser = Chooser(form, self.chooser.scaling, None, None, {})
+        feasibility = Driver(form, chooser.scaling, limits).run(chooser.stages(), cold)
+        status = {"optimal": "unbounded", "infeasible": "infeasible"}.get(feasibility.status, outcome.status)
+        iterations = outcome.iterations + feasibility.iterations
+        return replace(outcome, status=status, iterations=iterations, certificate=feasibility.certificate)
+
+    def _published(self, outcome: Outcome, audit: Audit) -> Result:
+        problem, model, best, verdict = self.problem, self.model, outcome.best, outcome.verdict
+        values: dict[int, Array] = {}
+        duals, conflicts, value, self._solved = {}, [], None, None
+        if outcome.status in SOLUTION_PRESENT:
+            values, duals = audit.values(best.x), model.duals(best.y, verdict.bound_multipliers)
+            if np.isfinite(verdict.error):
+                self._solved = Start(best.x, best.y), {key: array.copy() for key, array in values.items()}
+            value = None if audit.needed else model.sense * verdict.value
+        elif outcome.certificate:
+            from ..compiler.conflicts import conflicting
+
+            duals = model.duals(*outcome.certificate)
+            conflicts = conflicting(model, self.chooser, outcome.certificate)
+        publish(problem, outcome.status, values, duals, value)
+        history = [progress._replace(value=model.sense * progress.value) for progress in outcome.history]
+        advice = ADVICE.get(outcome.status) or ADVICE.get(outcome.reason, "")
+        variables = named_values(problem.variables(), values) if values else {}
+        facts = (
+            outcome.status,
+            float(problem.value),
+            outcome.iterations,
+            0.0,
+            outcome.algorithm,
+            verdict.residuals,
+        )
+        return Result(*facts, history, variables, advice, conflicts, values)
+
+
+def _adopt_maps(form: Form, earlier: Form) -> bool:
+    """Whether the Forms have the same structure; if so, share the earlier maps with all they have cached."""
+    patterns = [[np.isfinite(f.lower), np.isfinite(f.upper), f.curvature > 0] for f in (form, earlier)]
+    kinds = [[(term.function.kind(), term.map) for term in f.terms] for f in (form, earlier)]
+    if not (same(*patterns) and same(*kinds) and same(form.quadratic, earlier.quadratic)):
+        return False
+    for term, old in zip(form.terms, earlier.terms, strict=True):
+        term.map = old.map
+    if "matrix" in vars(earlier):
+        form.matrix = earlier.matrix
+    return True
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Reading makes many small objects and no garbage, so collections would only rescan the model."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def _values(parameters: list[Any]) -> list[Any]:
+    return [None if value is None else value.copy() for value in map(current_value, parameters)]
