@@ -13,6 +13,7 @@ from ..linear.arrays import Array
 from .candidate import Algorithm, Candidate, Progress, Scaling, Start
 from .certificates import infeasibility, is_unbounded_along
 from .judge import Judge, Verdict
+from .settle import settled
 
 
 class Stage(NamedTuple):
@@ -97,10 +98,19 @@ class Driver:
             except KeyboardInterrupt:
                 status, reason = "user_limit", "interrupted"
             outcome = self.outcome or self._unmoved(start, name)
+            if status == "optimal" and (
+                exact := settled(self.form, self.scaling, outcome.best, self.tol, self._accepted)
+            ):
+                outcome.best, outcome.verdict = exact
         close = outcome.verdict.error <= max(self.limits.tol, inaccurate_bound(self.limits.tol))
         outcome.status = status or ("optimal_inaccurate" if close else "user_limit")
         outcome.reason, outcome.iterations, outcome.history = reason, self.iterations, self.history
         return outcome
+
+    def _accepted(self, candidate: Candidate) -> Verdict | None:
+        verdict = self.judge(candidate)
+        passes = verdict.error <= self.tol and (self.confirm is None or self.confirm(candidate, verdict))
+        return verdict if passes else None
 
     def _unmoved(self, start: Start, name: str) -> Outcome:
         """The start itself, for a run that ended before its first check."""
