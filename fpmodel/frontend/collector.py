@@ -15,6 +15,7 @@ from .affine_atoms import axes_of, positions
 from .assemble import pulled_back
 from .naming import short_name
 from .reader import Reader
+from .single_entries import entrywise
 
 
 class Stated(NamedTuple):
@@ -62,6 +63,7 @@ class Collector:
                 f"Infinite data in {short_name(source)}; only an inequality's side may be infinite."
             )
         if function.size:
+            function = entrywise(function) if function.width == 1 else function
             self.stated.append(Stated(function, argument, source, self.rows, sizes))
         self.rows += function.size
         return slice(self.rows - function.size, self.rows)

@@ -4,12 +4,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.complex2real.complex2real import Complex2Real
 from cvxpy.reductions.solution import Solution
 
 from ..errors import ModelError
 from ..linear.arrays import Array
 from .affine_atoms import dense
+from .complex import over_the_reals
+from .leaves import require_values, survey
 from .merge import merge
 from .reader import ComplexData
 from .recognise import recognise
@@ -23,20 +24,20 @@ class Model:
         self.problem = self.real_problem = problem
         self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         self._complex: tuple[Any, Any] | None = None
-        for parameter in problem.parameters():
-            if parameter._value is None and type(parameter) is cp.Parameter:
-                raise ModelError(
-                    f"The parameter {parameter.name()} has no value; set its .value before solving."
-                )
+        if "parameters" not in cache:
+            cache["parameters"] = survey(problem)
+        self.parameters: list[Any] = cache["parameters"]
+        require_values(self.parameters)
         with np.errstate(all="ignore"):
             try:
                 stated, self._duals = recognise(problem, cache)
             except ComplexData:
-                reduction = Complex2Real()
-                self.real_problem, inverse = reduction.apply(problem)
-                reduction.update_parameters(problem)
+                self.real_problem, reduction, inverse = over_the_reals(problem)
                 self._complex = reduction, inverse
-                stated, self._duals = recognise(self.real_problem, {})
+                try:
+                    stated, self._duals = recognise(self.real_problem, {})
+                except ComplexData:
+                    raise ModelError("A perspective or partial_optimize cannot hold complex data.") from None
             self.merged = merge(stated)
         self.form = self.merged.form
         self.slots = {
@@ -45,9 +46,6 @@ class Model:
         }
         self.graphed = stated.reader.graphed  # atoms that went through their graph form
         self._stated_rows = stated.rows
-        # cvxpy does not list those inside a perspective, a support function or a power cone's exponents.
-        met = [] if self._complex else stated.reader.parameters.values()
-        self.parameters = list({p.id: p for p in [*problem.parameters(), *met]}.values())
 
     def pack(self, values: dict[int, Any], x: Array | None = None) -> Array:
         """The Form's x from values by variable id. Entries that are not given come from `x`, or are zero."""

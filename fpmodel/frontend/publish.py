@@ -10,6 +10,9 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 from ..linear.arrays import Array
+from .affine_atoms import dense
+from .evaluate import value_of
+from .refusals import warn
 
 
 def publish(
@@ -23,14 +26,23 @@ def publish(
             constraint.save_dual_value(duals[constraint.id])
         else:
             for dual in constraint.dual_variables:
-                dual.save_value(None)
+                dual.save_value(None if constraint.size or not solved else np.zeros(dual.shape))
     if not solved:
         unbounded = status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
         value = -np.inf if unbounded != isinstance(problem.objective, cp.Maximize) else np.inf
     elif value is None:
         value = objective_value(problem)
+    value = np.float64(value)
     problem._value, problem._status = value, status
     problem._solution = Solution(status, value, primal if solved else {}, duals, {})
+
+
+def warn_if_unfinished(status: str, advice: str) -> None:
+    """For the statuses that cvxpy warns of, and with its opening words, which users' filters match."""
+    if status in settings.INACCURATE:
+        warn(f"Solution may be inaccurate. The status is {status}. {advice}".strip())
+    elif status == settings.INFEASIBLE_OR_UNBOUNDED:
+        warn("The problem is either infeasible or unbounded, but fpmodel cannot tell which.")
 
 
 def set_values(problem: Any, values: dict[int, Array] | None) -> None:
@@ -40,7 +52,7 @@ def set_values(problem: Any, values: dict[int, Array] | None) -> None:
 
 def objective_value(problem: Any) -> float:
     with np.errstate(all="ignore"):
-        return float(np.real(np.asarray(problem.objective.value)).item())
+        return float(np.real(dense(value_of(problem.objective.expr))).item())
 
 
 def publish_statistics(problem: Any, iterations: int, setup_seconds: float, seconds: float) -> None:
@@ -49,7 +61,8 @@ def publish_statistics(problem: Any, iterations: int, setup_seconds: float, seco
 
 
 def _as_stored(variable: Any, value: Array) -> Any:
-    return sp.diags_array(np.diagonal(value), format="csc") if variable.attributes["diag"] else value
+    diagonal = variable.attributes["diag"] and not variable.is_complex()
+    return sp.diags_array(np.diagonal(value), format="csc") if diagonal else value
 
 
 def current_value(variable: Any) -> Array | None:

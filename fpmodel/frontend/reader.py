@@ -1,5 +1,6 @@
 """Walks cvxpy's trees, without recursion, into affine expressions and constants."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,10 +17,11 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 from ..errors import ModelError
 from ..linear.arrays import Array
-from .affine import ATOM_COLUMNS, Affine
+from .affine import ATOM_COLUMNS, Affine, total
 from .affine_atoms import affine_rule, as_affine, dense, require_finite
 from .columns import Columns
 from .naming import short_name
+from .subclasses import as_its_base, own_affine_atom, recast
 
 
 class ComplexData(Exception):
@@ -34,7 +36,6 @@ class Reader:
         self.columns = Columns(cache)
         self.variables: list[Any] = []
         self.graphed: list[Any] = []
-        self.parameters: dict[int, Any] = {}
         self._require, self._cache = require, cache
         self._values: dict[int, Any] = {}
         self._met_infinity = False  # until then, large matrices need no second look
@@ -73,12 +74,16 @@ class Reader:
             if rule is None and not node.args:
                 values[id(node)] = self._leaf(node, root)
                 continue
+            key = id(node)
+            if rule is None:
+                node = as_its_base(node)
+                rule = affine_rule(node) or (own_affine_atom if _is_own_affine(node) else None)
             opaque = rule is None and not isinstance(node, Atom)
             if defer and rule is None and not opaque and not node.is_constant():
-                deferred[id(node)] = self.columns.atom(node)
+                deferred[key] = self.columns.atom(node)
                 continue
             if opaque:
-                values[id(node)] = self._opaque(node)
+                values[key] = self._opaque(node)
                 continue
             unread = [arg for arg in node.args if id(arg) not in values and id(arg) not in deferred]
             if unread:
@@ -93,7 +98,7 @@ class Reader:
                     require_finite(sp.coo_array(matrix).data if sp.issparse(matrix) else matrix, node)
                 value = rule(self.columns, node, args) if rule else self._graph(node, args)
             is_deferred = isinstance(value, Affine) and value.reach == ATOM_COLUMNS
-            (deferred if is_deferred else values)[id(node)] = value
+            (deferred if is_deferred else values)[key] = value
         return deferred[id(root)] if id(root) in deferred else values[id(root)]
 
     def _leaf(self, leaf: Any, root: Any) -> Any:
@@ -109,8 +114,6 @@ class Reader:
                 return value
         elif isinstance(leaf, cp.Variable):
             return self._variable(leaf)
-        elif isinstance(leaf, cp.Parameter):
-            self.parameters[leaf.id] = leaf
         if id(leaf) in self._cache:
             return self._cache[id(leaf)][1]
         value, finite = _numbers(leaf, root)
@@ -148,21 +151,21 @@ class Reader:
     def _graph(self, atom: Any, args: list[Any]) -> Any:
         if type(atom) not in CANON_METHODS:
             raise ModelError(f"{short_name(atom)} has no convex graph form in cvxpy.")
-        if type(atom) is cp.perspective:
-            self.vet(atom.f)
-        stand_ins = []
-        for arg, value in zip(atom.args, args, strict=True):
-            if isinstance(value, Affine):
-                stand_ins.append(cp.Variable(arg.shape))
-                self._values[id(stand_ins[-1])] = value
-            else:
-                stand_ins.append(cp.Constant(value))
-        self._alive += stand_ins
         self.graphed.append(atom)
+        if type(atom) is cp.perspective:
+            return self._perspective(atom, args[0])
+        stand_ins = [
+            self._stand_in(value, arg.shape) if isinstance(value, Affine) else cp.Constant(value)
+            for arg, value in zip(atom.args, args, strict=True)
+        ]
+        self._alive += stand_ins
         if type(atom) is cp.sum_largest and atom.k * atom.size >= atom.args[0].size:
             # All entries count, where cvxpy's graph form would be unbounded below.
             return self.read(cp.sum(stand_ins[0], axis=atom.axis, keepdims=atom.keepdims))
-        expression, constraints = CANON_METHODS[type(atom)](atom, stand_ins)
+        # Graph forms evaluate the atom for a starting point, and fail if the last one is outside its domain.
+        valueless = recast(atom, type(atom))
+        valueless._value_impl = lambda: None
+        expression, constraints = CANON_METHODS[type(atom)](valueless, stand_ins)
         if type(atom) is cp.tr_inv and not atom.args[0].is_symmetric():
             # The atom is infinite elsewhere, which its graph form leaves out.
             constraints = [*constraints, cp.upper_tri(stand_ins[0] - stand_ins[0].T) == 0]
@@ -170,6 +173,35 @@ class Reader:
             self._require(constraint, atom)
         value = self.read(cp.Expression.cast_to_const(expression))
         return value if isinstance(value, Affine) else dense(value).reshape(atom.shape)
+
+    def _stand_in(self, value: Affine, shape: tuple[int, ...]) -> Any:
+        """A cvxpy expression that reads as this value."""
+        self._alive.append(cp.Variable(shape))
+        self._values[id(self._alive[-1])] = value
+        return self._alive[-1]
+
+    def _perspective(self, atom: Any, scale: Affine) -> Affine:
+        """s · f(x / s) is the graph form of f with every constant multiplied by s."""
+        pending = [part for variable in atom.f.variables() if variable.bounds for part in variable.domain]
+        inner = copy.copy(self)
+        inner._values, inner._require = {}, lambda constraint, _: pending.append(constraint)
+
+        def scaled(expression: Any) -> Affine:
+            affine = inner.affine(expression)
+            if affine.offset is None:
+                return affine
+            constants = scale.taken(np.zeros(affine.size, dtype=np.int64)).scaled(affine.offset)
+            return total([affine.with_offset(None), constants])
+
+        value = scaled(atom.f)
+        while pending:
+            cone = pending.pop()
+            self._require(cone.copy([self._stand_in(scaled(arg), arg.shape) for arg in cone.args]), atom)
+        return value
+
+
+def _is_own_affine(node: Any) -> bool:
+    return isinstance(node, Atom) and type(node) not in CANON_METHODS and node.is_atom_affine()
 
 
 def _evaluated(node: Any, args: list[Any]) -> Any:
@@ -194,8 +226,6 @@ def _evaluated(node: Any, args: list[Any]) -> Any:
 def _numbers(leaf: Any, root: Any) -> tuple[Any, bool]:
     """A constant's or parameter's value in double precision, vetted, and whether it is surely finite."""
     value = leaf.value_sparse if getattr(leaf, "sparse_idx", None) is not None else leaf.value
-    if value is None:
-        raise ModelError(f"The parameter {leaf.name()} has no value; set its .value before solving.")
     if np.iscomplexobj(value) or (type(leaf) is not cp.Constant and leaf.is_complex()):
         raise ComplexData
     if sp.issparse(value):

@@ -18,8 +18,9 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.expressions.leaf import Leaf
 
-from ..errors import ModelError
 from .naming import short_name
+from .refusals import NotConvex
+from .semidefinite import settle_quadratics
 
 PLAINLY_AFFINE = {AddExpression, NegExpression, Promote, Sum, index, special_index, reshape, transpose}
 
@@ -27,10 +28,10 @@ PLAINLY_AFFINE = {AddExpression, NegExpression, Promote, Sum, index, special_ind
 def require_convex(problem: Any) -> None:
     affine: set[int] = set()
     items = [problem.objective, *(c for c in problem.constraints if not _is_plainly_linear(c, affine))]
-    _settle_quadratics(items)
+    settle_quadratics(items)
     for item in items:
         if not _is_dcp(item):
-            raise ModelError(_explanation(item))
+            raise NotConvex(_explanation(item))
 
 
 def _is_plainly_linear(constraint: Any, affine: set[int]) -> bool:
@@ -78,54 +79,8 @@ def _is_dcp(item: Any) -> bool:
 
 def explain_nonconvexity(item: Any) -> str | None:
     """Why an expression, constraint or objective breaks the DCP rules; None if it does not."""
-    _settle_quadratics([item])
+    settle_quadratics([item])
     return None if item.is_dcp() else _explanation(item)
-
-
-def _settle_quadratics(items: list[Any]) -> None:
-    """Answer by Cholesky what cvxpy would ask ARPACK, which can take minutes and then fail."""
-    stack, seen = list(items), set()
-    while stack:
-        node = stack.pop()
-        if type(node) is QuadForm:
-            _settle(node.args[1])
-        for arg in node.args:
-            if getattr(arg, "args", None) and id(arg) not in seen:
-                seen.add(id(arg))
-                stack.append(arg)
-
-
-def _settle(matrix: Any) -> None:
-    stack = [matrix]
-    while stack:
-        node = stack.pop()
-        if type(node).__name__ not in ("psd_wrap", "nsd_wrap"):
-            stack += node.args
-        square = node.ndim == 2 and node.shape[0] == node.shape[1] > 1
-        if isinstance(node, cp.Constant) and square and node._psd_test is None:
-            entries = node.value.tocoo().data if sp.issparse(node.value) else node.value
-            if not np.isfinite(entries).all():
-                raise ModelError(f"The matrix {short_name(node)} of a quad_form holds NaN or infinity.")
-            node._psd_test = _is_semidefinite(node.value)
-            node._nsd_test = not entries.any() if node._psd_test else _is_semidefinite(-node.value)
-
-
-def _is_semidefinite(matrix: Any) -> bool:
-    size = matrix.shape[0]
-    shift = 1e-10 * np.abs(matrix.diagonal()).max() + 1e-300
-    if sp.issparse(matrix) and size > 500 and not np.iscomplexobj(matrix):
-        import qdldl
-
-        try:
-            shifted = sp.csc_matrix(sp.triu(matrix + shift * sp.eye_array(size)))
-            return bool((qdldl.Solver(shifted, upper=True).factors()[1] > 0).all())
-        except (RuntimeError, ValueError):
-            return False
-    try:
-        np.linalg.cholesky((matrix.toarray() if sp.issparse(matrix) else matrix) + shift * np.eye(size))
-    except np.linalg.LinAlgError:
-        return False
-    return True
 
 
 def _explanation(item: Any) -> str:

@@ -13,7 +13,9 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from ..errors import ModelError
+from ..frontend.leaves import survey
 from ..frontend.naming import short_name
+from ..frontend.refusals import NotConvex
 from ..frontend.validate import explain_nonconvexity
 from ..linear.arrays import Array
 
@@ -36,7 +38,7 @@ def variables_of(items: Iterable[Any]) -> list[cp.Variable]:
 
 
 def parameters_of(items: Iterable[Any]) -> list[cp.Parameter]:
-    return distinct(parameter for item in items for parameter in item.parameters())
+    return survey(*items)
 
 
 def fingerprint(parameters: Iterable[cp.Parameter]) -> tuple[bytes, ...]:
@@ -158,7 +160,7 @@ def only_variable(items: Iterable[Any], place: str) -> cp.Variable:
 
 def require_convex(item: cp.Minimize | cp.Constraint, place: str) -> None:
     if explanation := explain_nonconvexity(item):
-        raise ModelError(f"In {place}: {explanation}")
+        raise NotConvex(f"In {place}: {explanation}")
 
 
 def convex_cost(expression: Any, place: str) -> cp.Expression:

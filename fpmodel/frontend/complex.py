@@ -1,0 +1,61 @@
+"""A complex problem over the reals, by cvxpy's reduction."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.expressions.leaf import Leaf
+from cvxpy.reductions.complex2real.complex2real import Complex2Real
+from cvxpy.transforms.partial_optimize import PartialProblem
+
+from ..errors import ModelError
+from .refusals import warn
+
+
+class _ComplexPartsOnly(Complex2Real):
+    """cvxpy copies every subtree at each use, and cannot copy some, such as a support function."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._rewritten: dict[int, tuple[Any, Any]] = {}
+
+    def canonicalize_tree(self, expr: Any, real2imag: Any, leaf_map: Any) -> tuple[Any, Any]:
+        if id(expr) not in self._rewritten:
+            args = [] if isinstance(expr, PartialProblem) else expr.args
+            parts = [self.canonicalize_tree(arg, real2imag, leaf_map) for arg in args]
+            unchanged = all(real is arg for (real, _), arg in zip(parts, args, strict=True))
+            if unchanged and not (isinstance(expr, Leaf) and expr.is_complex()):
+                self._rewritten[id(expr)] = expr, None
+            else:
+                reals, imaginaries = [part[0] for part in parts], [part[1] for part in parts]
+                self._rewritten[id(expr)] = self.canonicalize_expr(
+                    expr, reals, imaginaries, real2imag, leaf_map
+                )
+        return self._rewritten[id(expr)]
+
+
+def over_the_reals(problem: Any) -> tuple[Any, Complex2Real, Any]:
+    """The real problem, the reduction, and what it needs to go back."""
+    zeros = []
+    for variable in filter(cp.Variable.is_complex, problem.variables()):
+        if variable.sparse_idx is not None:
+            # The reduction forgets the pattern, and the entries outside it are never stored.
+            outside = np.ones(variable.shape, dtype=bool)
+            outside[variable.sparse_idx] = False
+            zeros.append(variable[outside] == 0)
+        elif lost := [name for name in ("diag", "symmetric") if variable.attributes[name]]:
+            warn(
+                f"cvxpy ignores {lost[0]}=True on a complex variable, and so does fpmodel: {variable.name()} "
+                "is solved for as a full matrix. State the structure as a constraint."
+            )
+    reduction = _ComplexPartsOnly()
+    try:
+        stated = cp.Problem(problem.objective, problem.constraints + zeros) if zeros else problem
+        real_problem, inverse = reduction.apply(stated)
+    except (AssertionError, NotImplementedError, TypeError) as error:
+        raise ModelError(
+            "cvxpy cannot rewrite this complex model over the reals: one of its atoms or constraints "
+            "takes real arguments only."
+        ) from error
+    reduction.update_parameters(problem)
+    return real_problem, reduction, inverse
