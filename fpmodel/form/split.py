@@ -97,7 +97,7 @@ def _is_budget(form: Form, term: Term, taken: Array) -> bool:
         return False
     rows = term.map.sparse()
     uses = np.bincount(rows.indices, minlength=form.size)
-    if uses.max() > 1 or uses[taken].any() or not np.diff(rows.indptr).all():
+    if uses.max() > 1 or uses[taken].any() or not (np.diff(rows.indptr).all() and rows.data.all()):
         return False
     ends = rows.data * form.lower[rows.indices], rows.data * form.upper[rows.indices]
     least, most = (

@@ -11,6 +11,7 @@ from ..driver.judge import value_rounding
 from ..functions.sets import Box
 from ..linear.arrays import Array, largest
 from .affine_atoms import dense
+from .evaluate import sides_and_violation
 from .model import Model
 from .publish import objective_value, set_values
 
@@ -127,11 +128,9 @@ def violation(constraints: list[Any]) -> float:
         warnings.simplefilter("ignore")
         for constraint in constraints:
             if constraint.size:
-                # On their own, eigenvalue atoms refuse a matrix that is not yet quite symmetric.
-                sides = np.concatenate([np.abs(dense((-arg).value)).ravel() for arg in constraint.args])
-                amount = np.max(dense(constraint.violation())) / (
-                    1 + sides[np.isfinite(sides)].max(initial=0)
-                )
+                values, missed = sides_and_violation(constraint)
+                sides = np.concatenate([np.abs(value).ravel() for value in values])
+                amount = np.max(dense(missed)) / (1 + sides[np.isfinite(sides)].max(initial=0))
                 worst = np.maximum(worst, amount)
     return float(worst) if np.isfinite(worst) else np.inf
 

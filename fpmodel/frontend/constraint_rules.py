@@ -19,6 +19,7 @@ from .affine import Affine, piled
 from .affine_atoms import dense, group_numbers, positions, spread
 from .collector import Collector, DualRule
 from .naming import short_name
+from .subclasses import as_its_base
 
 Rule = Callable[[Collector, Any, Any], DualRule | None]
 
@@ -174,6 +175,7 @@ CONSTRAINT_RULES: dict[type, Rule] = {
 
 
 def state_constraint(into: Collector, constraint: Any, source: Any) -> DualRule | None:
+    constraint = constraint if type(constraint) in CONSTRAINT_RULES else as_its_base(constraint)
     if type(constraint) not in CONSTRAINT_RULES:
         raise ModelError(
             f"{short_name(constraint)} is not a continuous convex constraint that fpmodel knows."
