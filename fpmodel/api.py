@@ -8,6 +8,9 @@ import cvxpy as cp
 
 from .compiler.names import is_form_algorithm, paper_mappings
 from .errors import ModelError
+from .frontend.leaves import survey
+from .frontend.publish import warn_if_unfinished
+from .frontend.refusals import refusing_as_a_solver
 from .linear.base import same
 from .plans.base import Plan, Settings, vetted
 from .plans.form_plan import FormPlan
@@ -17,6 +20,7 @@ if TYPE_CHECKING:
     from .plans.reference import Check
 
 
+@refusing_as_a_solver()
 def compile(
     problem: Any,
     algorithm: str | None = None,
@@ -29,6 +33,8 @@ def compile(
     Other keywords are the parameters of the chosen algorithm and mapping.
     """
     require_problem(problem)
+    if has_fixed_points(problem):
+        survey(problem)  # before its plan makes variables of its own
     constrained = mapping == "constrained-projections" and has_fixed_points(problem)
     if constrained or (mapping is not None and mapping in tuple(paper_mappings().SADDLE_MAPPINGS)):
         from .fixedpoint.least_squares_plan import LeastSquaresPlan
@@ -50,6 +56,7 @@ def _planned(
     return FormPlan(problem, algorithm, mapping, backend, **options)
 
 
+@refusing_as_a_solver()
 def solve(problem: Any, **options: Any) -> Result:
     """Compile and solve, with the keywords of both. Solving the same problem again reuses its plan."""
     require_problem(problem)
@@ -59,13 +66,16 @@ def solve(problem: Any, **options: Any) -> Result:
     kept, choices = problem._solver_cache.get("fpmodel"), sorted(options.items())
     if kept is None or not same(kept.choices, choices):
         kept = problem._solver_cache["fpmodel"] = _KeptPlan(compile(problem, **options), choices)
-    return kept.plan.solve(*settings)
+    result = kept.plan.solve(*settings)
+    warn_if_unfinished(result.status, result.advice)
+    return result
 
 
-def check(problem: Any, result: Any = None, tol: float = 1e-4) -> "Check":
+def check(problem: Any, result: Any = None, tol: float = 1e-4, time_limit: float | None = None) -> "Check":
     """Solve a reference with cvxpy, and report objective error, constraint violation and distance.
 
     Without a result, the values now in the variables are checked. Either way they are left as they were.
+    If `time_limit` seconds bring no reference, the check does not pass, and says why.
     """
     require_problem(problem)
     if result is not None and not isinstance(result, Result):
@@ -75,13 +85,15 @@ def check(problem: Any, result: Any = None, tol: float = 1e-4) -> "Check":
         )
     if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 < float(tol) < math.inf:
         raise ModelError(f"tol must be a positive number, not {tol!r}.")
+    vetted(Settings(time_limit=time_limit))
+    survey(problem)
     if has_fixed_points(problem):
         from .fixedpoint.checking import check_fixed_point
 
-        return check_fixed_point(problem, result, tol)
+        return check_fixed_point(problem, result, tol, time_limit)
     from .plans.reference import compare_with_reference
 
-    return compare_with_reference(problem, result, tol)
+    return compare_with_reference(problem, result, tol, time_limit)
 
 
 class _KeptPlan:

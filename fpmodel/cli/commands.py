@@ -34,7 +34,9 @@ def solve(arguments: Namespace) -> int:
         if variables:
             print(f"\n{variables_text(variables)}", flush=True)
     claims = bool(variables) or result.status.startswith(("infeasible", "unbounded"))
-    verdict = check(model.problem, result) if arguments.check and claims else None
+    verdict = (
+        check(model.problem, result, time_limit=arguments.time_limit) if arguments.check and claims else None
+    )
     summary = _summary(model, result, variables, verdict)
     if arguments.json:
         print(to_json(summary))

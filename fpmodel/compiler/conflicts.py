@@ -1,5 +1,7 @@
 """Names the constraints that make a model infeasible."""
 
+import math
+import time
 from typing import Any
 
 import cvxpy as cp
@@ -14,26 +16,40 @@ from .scale import equilibrate
 
 # Estimated seconds that may go into trying the model without each suspect.
 PRUNING_SECONDS = 1.0
+SECONDS_TO_READ_A_CONSTRAINT = 2e-4
 
 
-def conflicting(model: Model, chooser: Chooser, certificate: tuple[Array, Array]) -> list[Any]:
-    """The constraints that the certificate uses, less any that the conflict turns out not to need."""
+def conflicting(
+    model: Model, chooser: Chooser, certificate: tuple[Array, Array], deadline: float = math.inf
+) -> list[Any]:
+    """The constraints that the certificate uses, less any that the conflict turns out not to need.
+
+    No trial starts that is not expected to end by the deadline, a reading of `time.perf_counter`.
+    """
     suspects = _used(model, chooser, certificate)
-    trials = int(PRUNING_SECONDS / max(chooser.first.seconds, 0.01))
+    expected = max(chooser.first.seconds + SECONDS_TO_READ_A_CONSTRAINT * len(suspects), 0.01)
     # A zero weight keeps the objective's domain, which may be party to the conflict.
     objective = type(model.problem.objective)(0 * model.problem.objective.expr)
-    for suspect in suspects[:trials]:
-        others = [constraint for constraint in suspects if constraint is not suspect]
+    for suspect in suspects[: int(PRUNING_SECONDS / expected)]:
+        others, began = (
+            [constraint for constraint in suspects if constraint is not suspect],
+            time.perf_counter(),
+        )
+        if began + expected > deadline:
+            break
         if 0 < len(others) < len(suspects):
-            suspects = _still_in_conflict(cp.Problem(objective, others)) or suspects
+            suspects = _still_in_conflict(cp.Problem(objective, others), deadline) or suspects
+            expected = time.perf_counter() - began
     return suspects
 
 
-def _still_in_conflict(problem: Any) -> list[Any]:
+def _still_in_conflict(problem: Any, deadline: float) -> list[Any]:
     model = Model(problem)
     chooser = Chooser(model.form, equilibrate(model.form), None, None, {})
-    driver = Driver(model.form, chooser.scaling, Limits(max_iter=60 if chooser.first.recipe.newton else 600))
-    outcome = driver.run(chooser.stages(), Start(np.zeros(model.form.size), None))
+    steps = 60 if chooser.first.recipe.newton else 600
+    limits = Limits(max_iter=steps, time_limit=max(deadline - time.perf_counter(), 0.0))
+    start = Start(np.zeros(model.form.size), None)
+    outcome = Driver(model.form, chooser.scaling, limits).run(chooser.stages(), start)
     return _used(model, chooser, outcome.certificate) if outcome.certificate else []
 
 

@@ -15,7 +15,7 @@ from ..operators.constraints import Argmin, ImplicitConstraint
 from ..operators.expressions import dense, flat
 from ..operators.oracles import NoProx
 from ..plans.base import Settings
-from ..plans.reference import REFERENCES, Check, answer_of, values_kept
+from ..plans.reference import REFERENCES, Allowance, Check, answer_of, values_kept
 from .cuts import FixedSet
 from .faces import SOLVED
 from .resolve import Resolution, Resolver, Unresolved
@@ -33,33 +33,34 @@ _OPAQUE = (
 )
 
 
-def check_fixed_point(problem: cp.Problem, result: Any, tol: float = 1e-4) -> Check:
+def check_fixed_point(
+    problem: cp.Problem, result: Any, tol: float = 1e-4, time_limit: float | None = None
+) -> Check:
     """A second solver is asked before the answer is blamed."""
     status, answer = (problem if result is None else result).status, answer_of(problem, result)
     if answer is None and not str(status).startswith(("infeasible", "unbounded")):
         raise ModelError("There is no answer to check: solve this problem first, and pass its own result.")
-    checks = []
+    checks, allowance = [], Allowance(time_limit)
     with values_kept(problem), boxes_watched(problem.constraints), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for solver, options in REFERENCES:
             try:
-                checks.append(_Reference(problem, solver, options).compare(answer, status, result, tol))
+                checks.append(
+                    _Reference(problem, solver, options, allowance).compare(answer, status, result, tol)
+                )
             except cp.SolverError:
                 continue
             if checks[-1].ok or checks[-1].violation > 100 * tol:
                 return checks[-1]
-    note = "None of cvxpy's solvers gave a reference."
-    return checks[0] if checks else Check(False, math.nan, math.nan, math.nan, math.nan, "no solver", note)
+    return checks[0] if checks else allowance.unanswered()
 
 
 class _Reference:
-    def __init__(self, problem: cp.Problem, solver: str, options: dict[str, Any]):
-        self._problem, self._solver, self._options = problem, solver, options
+    def __init__(self, problem: cp.Problem, solver: str, options: dict[str, Any], allowance: Allowance):
+        self._problem, self._solver, self._options, self._allowance = problem, solver, options, allowance
 
     def _solve(self, stage: cp.Problem) -> str:
-        stage.solve(solver=self._solver, ignore_dpp=True, **self._options)
-        if stage.status == cp.USER_LIMIT:
-            raise cp.SolverError(stage.status)
+        self._allowance.solve(stage, self._solver, self._options)
         return stage.status
 
     def compare(self, answer: dict[int, Array] | None, status: str, result: Any, tol: float) -> Check:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from ..driver.candidate import Progress
 from ..errors import ModelError
+from ..frontend.refusals import refusing_as_a_solver
 from .progress import Display
 from .result import Result
 
@@ -33,6 +34,7 @@ class Plan:
     mapping: Any
     applicable: list[str]  # the algorithms that fit this problem
 
+    @refusing_as_a_solver()
     def solve(
         self,
         tol: float = 1e-6,

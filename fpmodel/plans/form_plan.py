@@ -153,7 +153,8 @@ class FormPlan(Plan):
             self.refresh()
             began, audit = time.perf_counter(), Audit(self.model)
             outcome = self._iterate(settings, audit)
-            result = self._published(outcome, audit)
+            allowed = np.inf if settings.time_limit is None else settings.time_limit - self._setup_seconds
+            result = self._published(outcome, audit, began + allowed)
         result.seconds = time.perf_counter() - began
         publish_statistics(self.problem, result.iterations, self._setup_seconds, result.seconds)
         self._setup_seconds = 0.0
@@ -176,12 +177,14 @@ class FormPlan(Plan):
             return outcome
         form = without_objective(self.form)
         chooser = Chooser(form, self.chooser.scaling, None, None, {})
+        if limits.time_limit is not None:
+            limits = limits._replace(time_limit=limits.time_limit - (time.perf_counter() - driver.began))
         feasibility = Driver(form, chooser.scaling, limits).run(chooser.stages(), cold)
         status = {"optimal": "unbounded", "infeasible": "infeasible"}.get(feasibility.status, outcome.status)
         iterations = outcome.iterations + feasibility.iterations
         return replace(outcome, status=status, iterations=iterations, certificate=feasibility.certificate)
 
-    def _published(self, outcome: Outcome, audit: Audit) -> Result:
+    def _published(self, outcome: Outcome, audit: Audit, deadline: float) -> Result:
         problem, model, best, verdict = self.problem, self.model, outcome.best, outcome.verdict
         values: dict[int, Array] = {}
         duals, conflicts, value, self._solved = {}, [], None, None
@@ -194,7 +197,7 @@ class FormPlan(Plan):
             from ..compiler.conflicts import conflicting
 
             duals = model.duals(*outcome.certificate)
-            conflicts = conflicting(model, self.chooser, outcome.certificate)
+            conflicts = conflicting(model, self.chooser, outcome.certificate, deadline)
         publish(problem, outcome.status, values, duals, value)
         history = [progress._replace(value=model.sense * progress.value) for progress in outcome.history]
         advice = ADVICE.get(outcome.status) or ADVICE.get(outcome.reason, "")

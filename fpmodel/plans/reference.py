@@ -1,6 +1,7 @@
 """Compares an answer with the one that cvxpy's own solvers give."""
 
 import math
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,6 +23,7 @@ REFERENCES: list[tuple[str, dict[str, Any]]] = [
     ("HIGHS", {"time_limit": 120.0}),
     ("SCS", {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 200_000, "time_limit_secs": 120.0}),
 ]
+TIME_OPTIONS = {"CLARABEL": "time_limit", "HIGHS": "time_limit", "SCS": "time_limit_secs"}
 
 
 @dataclass
@@ -52,6 +54,31 @@ class Check:
         return f"{verdict}{': ' if known else ''}{known}" + (f". {self.note}" if self.note else "")
 
 
+class Allowance:
+    """The time that a check has left, shared by all its solvers."""
+
+    def __init__(self, seconds: float | None) -> None:
+        self._end = None if seconds is None else time.perf_counter() + seconds
+
+    @property
+    def left(self) -> float | None:
+        return None if self._end is None else max(self._end - time.perf_counter(), 0.0)
+
+    def solve(self, problem: Any, solver: str, options: dict[str, Any]) -> None:
+        """Raises cvxpy's SolverError unless the solver finishes in time."""
+        if self.left == 0:
+            raise cp.SolverError(cp.USER_LIMIT)
+        limit = {} if self.left is None else {TIME_OPTIONS[solver]: max(self.left, 1e-3)}
+        problem.solve(solver=solver, ignore_dpp=True, **options | limit)
+        # SCS calls whatever it has at its limit inaccurate.
+        if problem.status == cp.USER_LIMIT or (self.left == 0 and problem.status.endswith("_inaccurate")):
+            raise cp.SolverError(cp.USER_LIMIT)
+
+    def unanswered(self, violated: float = math.nan) -> Check:
+        note = "None of cvxpy's solvers gave a reference" + " within the time limit" * (self.left == 0)
+        return Check(False, math.nan, violated, math.nan, math.nan, "no solver", f"{note}.")
+
+
 @contextmanager
 def values_kept(problem: Any) -> Iterator[None]:
     """Whatever is solved inside, the variables and dual values are afterwards as they were."""
@@ -80,8 +107,11 @@ def answer_of(problem: Any, result: Any) -> dict[int, Array] | None:
     return {variable.id: np.asarray(value) for variable, value in zip(variables, values, strict=True)}
 
 
-def compare_with_reference(problem: Any, result: Any, tol: float = 1e-4) -> Check:
+def compare_with_reference(
+    problem: Any, result: Any, tol: float = 1e-4, time_limit: float | None = None
+) -> Check:
     """A second solver is asked before the answer is blamed."""
+    allowance = Allowance(time_limit)
     require_convex(problem)
     status, answer = (problem if result is None else result).status, answer_of(problem, result)
     if answer is None and not str(status).startswith(("infeasible", "unbounded")):
@@ -93,7 +123,7 @@ def compare_with_reference(problem: Any, result: Any, tol: float = 1e-4) -> Chec
             set_values(problem, answer)
             value, violated = objective_value(problem), violation(_all_constraints(problem))
         failed = None
-        for solver, reference in _references(problem):
+        for solver, reference in _references(problem, allowance):
             check = _compared(reference, solver, answer, status, value, violated, tol)
             if check.ok and result is not None and abs(result.value - value) > tol * (1 + abs(value)):
                 check.ok, check.note = (
@@ -104,33 +134,22 @@ def compare_with_reference(problem: Any, result: Any, tol: float = 1e-4) -> Chec
             if check.ok or violated > tol:
                 return check
             failed = check if failed is None else failed
-    if failed is None:
-        return Check(
-            False,
-            math.nan,
-            violated,
-            math.nan,
-            math.nan,
-            "no solver",
-            "None of cvxpy's solvers gave a reference.",
-        )
-    return failed
+    return allowance.unanswered(violated) if failed is None else failed
 
 
 def _all_constraints(problem: Any) -> list[Any]:
     return problem.constraints + [part for variable in problem.variables() for part in variable.domain]
 
 
-def _references(problem: Any) -> Iterator[tuple[str, Any]]:
+def _references(problem: Any, allowance: Allowance) -> Iterator[tuple[str, Any]]:
     for solver, options in REFERENCES:
         set_values(problem, None)  # some of cvxpy's graph forms trip over values that are present
         reference = cp.Problem(problem.objective, problem.constraints)
         try:
-            reference.solve(solver=solver, ignore_dpp=True, **options)
+            allowance.solve(reference, solver, options)
         except cp.SolverError:
             continue
-        if reference.status != cp.USER_LIMIT:
-            yield solver, reference
+        yield solver, reference
 
 
 def _compared(
