@@ -15,6 +15,7 @@ from fpmodel.linear.implicit import Stencil
 from fpmodel.linear.maps import Gather
 
 from .kernels import Kernel
+from .native import NoKernel
 
 # Seconds for one entry of one pass, for the cost model.
 FUSED_ENTRY = 7e-10
@@ -72,11 +73,17 @@ class FusedPrimalDual(PrimalDual):
 
     def look(self, state: Array) -> Array:
         np.copyto(self.image, state)
-        self._advance(self.image, self.restart, (1.0, 0.0, 0.0))
+        try:
+            self._advance(self.image, self.restart, (1.0, 0.0, 0.0))
+        except NoKernel:
+            return super().look(state)
         return self.image
 
     def mix(self, state: Array, anchor: Array, age: int) -> None:
-        self._advance(state, anchor, self.weights(age))
+        try:
+            self._advance(state, anchor, self.weights(age))
+        except NoKernel:
+            super().mix(state, anchor, age)
 
     def _advance(self, state: Array, anchor: Array, weights: tuple[float, float, float]) -> None:
         """state ← weights · (S state, state, anchor), in place."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .kernels import Kernel
+from .native import NoKernel
 
 
 @cache
@@ -31,7 +32,11 @@ def compiled_loop(loop: Callable[..., None]) -> Callable[..., None]:
             )
             names.append(bind(f"argument{number}", value))
         kernel.preamble, kernel.lines = _preamble(loop), [f"loop({', '.join(names)})"]
-        kernel.load()
-        kernel()
+        try:
+            kernel.load()
+        except NoKernel:
+            loop(*args)
+        else:
+            kernel()
 
     return run

@@ -10,6 +10,7 @@ import hashlib
 import math
 import os
 import sys
+import warnings
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,18 @@ SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_vo
 # Bounds may be infinite, so the flags that assume finite numbers stay off.
 FAST_MATH = {"contract", "arcp", "nsz", "reassoc"}
 DIGEST_SIZE = 32
+
+
+class NoKernel(Exception):
+    """Machine code cannot be had, so NumPy must do the work."""
+
+
+_failures: list[Exception] = []
+
+
+def kernels_work() -> bool:
+    """False where numba is switched off, or has failed in this process."""
+    return not _failures and os.environ.get("NUMBA_DISABLE_JIT", "0") in ("", "0")
 
 
 def cache_folder() -> Path:
@@ -51,6 +64,18 @@ def _target() -> tuple[Any, Any, str]:
 @cache
 def kernel(source: str) -> Any:
     """The function `kernel(arrays, integers, reals)` of this source, taking three addresses."""
+    if not kernels_work():
+        raise NoKernel
+    try:
+        return _built(source)
+    except Exception as error:  # a broken numba or llvmlite can raise anything
+        _failures.append(error)
+        cause = f"{type(error).__name__}: {error}".splitlines()[0]
+        warnings.warn(f"numba failed, so fpmodel uses NumPy, which is slower. {cause}", stacklevel=2)
+        raise NoKernel from error
+
+
+def _built(source: str) -> Any:
     llvm, machine, platform = _target()
     path = cache_folder() / f"{hashlib.sha256((platform + source).encode()).hexdigest()[:32]}.kernel"
     stored = _read(path)

@@ -6,6 +6,7 @@ from fpmodel.algorithms.splitting.primal_dual import PrimalDual
 from fpmodel.form.form import Form
 from fpmodel.functions.total_variation import TotalVariation
 
+from .native import kernels_work
 from .numpy_backend import NumpyBackend
 
 # Below these sizes NumPy finishes before a kernel has loaded, let alone compiled.
@@ -15,6 +16,8 @@ SHORTEST_LONE_LOOP, SHORTEST_REPEATED_LOOP = 20_000, 1000
 
 class NumbaBackend(NumpyBackend):
     def prepare(self, algorithm: Any, form: Form, forced: bool) -> Any | None:
+        if not kernels_work():
+            return None
         looped = self._compile_loops(form, forced)
         if type(algorithm) is PrimalDual and (forced or algorithm.set.height >= FEWEST_FUSED_ROWS):
             from .fused import FusedPrimalDual, can_fuse

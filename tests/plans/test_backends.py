@@ -92,3 +92,23 @@ def test_a_damaged_or_unwritable_cache_does_no_harm(tmp_path, monkeypatch):
     assert doubled(2.0) == 4
     monkeypatch.setenv("FPMODEL_CACHE_DIR", str(stored / "below a file"))
     assert doubled(4.0) == 8
+
+
+@pytest.mark.parametrize("shape", [(60, 60), (300,)])
+@pytest.mark.parametrize("trouble", ["switched off", "broken"])
+def test_without_numba_numpy_does_the_work(shape, trouble, tmp_path, monkeypatch, recwarn):
+    def broken(source):
+        raise ImportError("Numba needs an older NumPy")
+
+    x = cp.Variable(shape)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - np.random.default_rng(0).random(shape)) + cp.tv(x)))
+    options = {"algorithm": "primal-dual" if x.ndim == 2 else None, "tol": 1e-4, "warm_start": False}
+    expected = fp.solve(problem, backend="numpy", **options).value
+    native.kernel.cache_clear()
+    monkeypatch.setenv("FPMODEL_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1" if trouble == "switched off" else "0")
+    monkeypatch.setattr(native, "_failures", [])
+    monkeypatch.setattr(native, "_compiled", broken)
+    result = fp.solve(problem, backend="numba", **options)
+    assert (result.status, result.value) == ("optimal", pytest.approx(expected, rel=3e-4))
+    assert ["older NumPy" in str(warning.message) for warning in recwarn] == [True] * (trouble == "broken")
