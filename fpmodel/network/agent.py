@@ -11,6 +11,7 @@ from ..api import has_fixed_points
 from ..errors import ModelError, suggestion
 from ..fixedpoint.search import Step, firm_step
 from ..fixedpoint.stacking import Stacked
+from ..frontend.leaves import survey
 from ..frontend.publish import objective_value
 from ..linear.arrays import Array, Steps
 from ..operators.expressions import continuous
@@ -27,6 +28,7 @@ class Agent:
         self.problem = problem = function()
         if not isinstance(problem, cp.Problem):
             raise ModelError(f"It must return a cvxpy Problem, not {type(problem).__name__}.")
+        survey(problem)  # it may have been unpickled, with ids that are yet to be given here
         self.shared = _shared_variable(problem, shared)
         self.compiled = (with_fixed_points if has_fixed_points(problem) else lowered)(problem, self.shared)
 

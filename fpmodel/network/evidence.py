@@ -15,7 +15,7 @@ from ..driver.candidate import Residuals
 from ..driver.certificates import MARGIN
 from ..fixedpoint.search import find_fixed_point
 from ..linear.arrays import Array, largest, norm
-from .hosts import Hosts
+from .hosts import Hosts, OutOfTime
 from .messages import Reply
 
 SMALLEST_SCALE = 1e-4  # below it, rounding in the agents' inner solves would be taken for a disagreement
@@ -27,10 +27,6 @@ class Settled(Exception):
     def __init__(self, status: str, advice: str):
         super().__init__(advice)
         self.status, self.advice = status, advice
-
-
-class OutOfTime(Exception):
-    """The time limit came during a search for a certificate."""
 
 
 class Round:

@@ -1,5 +1,6 @@
 """Putting questions to agents. Here they live in this process; `cluster` puts them on Dask's workers."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,13 @@ from ..plans.threads import one_blas_pool
 from .agent import Agent
 
 Questions = Mapping[int, tuple[Any, ...]]  # each agent's arguments, by its place in the list
+
+# How long past the time limit an answer is awaited. Agents stop at the limit, and need a moment to reply.
+GRACE_SECONDS = 1.0
+
+
+class OutOfTime(Exception):
+    """The time limit came in the middle of something."""
 
 
 @dataclass
@@ -53,12 +61,18 @@ class Hosts:
         self.functions, self.labels, self.shared = functions, labels, shared
         self.count, self.traffic = len(functions), Traffic()
         self._agents: list[Agent] = []
+        self._deadline, self._asked = math.inf, 0.0
 
     def describe(self) -> str:
         return "in this process"
 
-    def open(self) -> None:
-        began = time.perf_counter()
+    def hindrance(self) -> str:
+        """A clause on what kept the last answer from coming, if that is known."""
+        return ""
+
+    def open(self, deadline: float = math.inf) -> None:
+        """Build the agents. The deadline, a reading of `time.perf_counter`, holds for all questions too."""
+        self._deadline, self._asked = deadline, (began := time.perf_counter())
         self._build()
         self.traffic.build_seconds = time.perf_counter() - began
 
@@ -67,7 +81,7 @@ class Hosts:
 
     def ask(self, method: str, questions: Questions) -> list[Any]:
         """The answers to a method of `Agent`, in the order of the questions."""
-        began = time.perf_counter()
+        self._asked = began = time.perf_counter()
         answers, work = self._exchange(method, questions)
         self.traffic.exchanges += 1
         self.traffic.seconds += time.perf_counter() - began
@@ -77,12 +91,18 @@ class Hosts:
     def ask_all(self, method: str, *arguments: Any) -> list[Any]:
         return self.ask(method, dict.fromkeys(range(self.count), arguments))
 
+    def _require_time(self) -> None:
+        if time.perf_counter() > max(self._deadline, self._asked) + GRACE_SECONDS:
+            raise OutOfTime
+
     def _build(self) -> None:
-        self._agents = [
-            built(f, self.shared, label) for f, label in zip(self.functions, self.labels, strict=True)
-        ]
+        for function, label in zip(self.functions, self.labels, strict=True):
+            self._require_time()
+            self._agents.append(built(function, self.shared, label))
 
     def _exchange(self, method: str, questions: Questions) -> tuple[list[Any], float]:
-        began = time.perf_counter()
-        answers = [answer(self._agents[k], self.labels[k], method, given) for k, given in questions.items()]
+        began, answers = time.perf_counter(), []
+        for k, given in questions.items():
+            self._require_time()
+            answers.append(answer(self._agents[k], self.labels[k], method, given))
         return answers, time.perf_counter() - began

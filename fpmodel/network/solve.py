@@ -8,14 +8,14 @@ from typing import Any
 
 import cvxpy as cp
 
-from ..driver.candidate import Progress
+from ..driver.candidate import Progress, Residuals
 from ..driver.driver import inaccurate_bound
 from ..errors import ModelError, suggestion
 from ..fixedpoint.options import Options
 from ..plans.base import Settings
 from ..plans.progress import Display
-from .evidence import OutOfTime, Settled
-from .hosts import Hosts
+from .evidence import Settled
+from .hosts import Hosts, OutOfTime
 from .messages import Profile
 from .report import NetworkPlan, NetworkResult, explained
 from .ring import RING_METHODS, Ring
@@ -51,7 +51,7 @@ def solve_agents(
     )
     hosts = _hosts(list(functions.values()), labels, shared, client)
     try:
-        hosts.open()
+        hosts.open(math.inf if settings.time_limit is None else began + settings.time_limit)
         profiles = hosts.ask_all("profile")
         _require_one_shape(profiles, hosts)
         sense = _sense(profiles, labels)
@@ -75,6 +75,13 @@ def solve_agents(
             display.close()
         print(result)
         return result
+    except OutOfTime:
+        advice = f"The time limit came before the agents were ready{hosts.hindrance()}. Raise time_limit."
+        plan = NetworkPlan(algorithm or "auto", mapping, advice)
+        facts = cp.USER_LIMIT, math.nan, 0, time.perf_counter() - began, plan.algorithm
+        return NetworkResult(
+            *facts, Residuals(*[math.inf] * 3), advice=advice, plan=plan, traffic=hosts.traffic
+        )
     finally:
         hosts.close()
 
@@ -153,6 +160,8 @@ def _ending(method: Splitting | Ring, session: Session) -> tuple[str, str]:
         session.reason = "interrupted"
     except OutOfTime:
         session.reason = "time"
+        if hindrance := session.hosts.hindrance():
+            return cp.USER_LIMIT, f"The time limit came first{hindrance}."
     tol = session.tol
     gave_up = session.reason == "stalled" or (
         session.reason == "iterations" and session.settings.max_iter is None

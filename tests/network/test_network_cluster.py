@@ -3,6 +3,7 @@
 import os
 import sys
 import threading
+import time
 from functools import partial
 
 import cvxpy as cp
@@ -15,7 +16,7 @@ import fpmodel as fp
 distributed = pytest.importorskip("distributed")
 cloudpickle = pytest.importorskip("cloudpickle")
 
-from fpmodel.network import cluster  # noqa: E402
+from fpmodel.network import cluster, hosts  # noqa: E402
 
 # Workers need not be able to import the tests.
 for module in (zoo, sys.modules[__name__]):
@@ -155,6 +156,63 @@ def test_a_worker_without_fpmodel_says_so(client):
             fp.solve_network(zoo.agents(zoo.lasso, 2), client=client)
     finally:
         client.run(hide, False)
+
+
+def set_status(name, dask_worker):
+    dask_worker.memory_manager.memory_pause_fraction = False  # or the next look at its memory resumes it
+    dask_worker.status = distributed.Status[name]
+
+
+@pytest.fixture
+def pause(client):
+    yield lambda workers=None: client.run(set_status, "paused", workers=workers)
+    client.run(set_status, "running")
+
+
+def test_paused_workers(client, pause, monkeypatch):
+    agents, (first, _) = zoo.agents(zoo.lasso), client.nthreads()
+    monkeypatch.setattr(hosts, "GRACE_SECONDS", 0.0)
+    pause([first])
+    assert "on 1 Dask worker" in str(fp.solve_network(agents, client=client, max_iter=1).plan)
+    pause()
+    result = fp.solve_network(agents, client=client, time_limit=0.1)
+    assert (result.status, result.variables) == (cp.USER_LIMIT, {}) and "paused" in str(result)
+    monkeypatch.setattr(cluster, "WAIT_SECONDS", 0.1)
+    with pytest.raises(fp.ModelError, match="paused for lack of memory"):
+        fp.solve_network(agents, client=client)
+
+
+def test_a_worker_that_pauses_between_rounds(client, pause):
+    def callback(progress):
+        pause()
+
+    result = fp.solve_network(zoo.agents(zoo.lasso), client=client, time_limit=1, callback=callback)
+    assert result.status == cp.USER_LIMIT and "paused" in result.advice
+
+
+def test_agents_leave_with_their_client(client):
+    with distributed.Client(client.scheduler.address, set_as_default=False) as passing:
+        abandoned = cluster.ClusterHosts(zoo.agents(zoo.lasso, 2), ["a", "b"], "x", passing)
+        abandoned.open()
+        assert list(client.run(residents).values()) == [1, 1]
+    for _ in range(200):
+        if not (left := any(client.run(residents).values())):
+            break
+        time.sleep(0.05)
+    assert not left
+
+
+def test_an_adaptive_cluster_starts_from_no_workers():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50, "processes": False}
+    with (
+        distributed.LocalCluster(n_workers=0, threads_per_worker=1, protocol="tcp", **options) as local,
+        distributed.Client(local, set_as_default=False) as client,
+    ):
+        local.adapt(minimum=0, maximum=1, interval="100ms")
+        result = fp.solve_network(
+            zoo.agents(zoo.lasso, 2), client=client, max_iter=2, callback=lambda _: time.sleep(0.5)
+        )
+    assert (result.iterations, result.traffic.rebuilt) == (2, 0)
 
 
 def test_a_worker_killed_between_rounds(client, tmp_path):

@@ -1,5 +1,6 @@
 """Networks in one process, against the pooled problem."""
 
+import time
 from functools import partial
 
 import cvxpy as cp
@@ -9,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 
 import fpmodel as fp
-from fpmodel.network import splitting
+from fpmodel.network import hosts, splitting
 from fpmodel.network.agent import Agent
 
 
@@ -343,3 +344,15 @@ def test_the_value_survives_squares_with_a_distant_centre():
 
     result = fp.solve_network([lambda: agent(0), lambda: agent(np.array([1, -2, 3.0]))])
     assert result.status == "optimal" and result.value == pytest.approx(7, abs=1e-4)
+
+
+def test_the_time_limit_holds_while_agents_are_built(monkeypatch):
+    built = []
+    monkeypatch.setattr(hosts, "GRACE_SECONDS", 0.05)
+
+    def slow():
+        built.append(time.sleep(0.1))
+        return zoo.build(zoo.lasso, 0, 0)
+
+    result = fp.solve_network([slow] * 5, time_limit=0)
+    assert (result.status, result.variables) == (cp.USER_LIMIT, {}) and len(built) <= 1
