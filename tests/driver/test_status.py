@@ -1,4 +1,5 @@
 import warnings
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -191,3 +192,13 @@ def test_a_barrier_with_a_weight_of_zero_has_a_value(barrier):
     plain = cp.Minimize(cp.sum_squares(x - np.array([1, -2, 3.0])) + cp.sum(barrier(x[::2])))
     expected = cp.Problem(plain, barrier(x).domain).solve(solver=cp.CLARABEL)
     assert result.status == "optimal" and result.value == pytest.approx(expected, rel=1e-5)
+
+
+def test_conflicts_are_not_pruned_past_the_time_limit(monkeypatch):
+    x = cp.Variable(3)
+    constraints = [x[0] >= 1, cp.sum(x) <= 0, x[1:] >= 0, cp.norm(x) <= 0.5]
+    plan = fp.compile(cp.Problem(cp.Minimize(0), constraints))
+    monkeypatch.setattr("fpmodel.compiler.conflicts.time", SimpleNamespace(perf_counter=lambda: 1e18))
+    monkeypatch.setattr("fpmodel.compiler.conflicts._still_in_conflict", lambda *_: pytest.fail("too late"))
+    result = plan.solve(time_limit=60)
+    assert result.status == "infeasible" and len(result.conflicts) > 1

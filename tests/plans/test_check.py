@@ -75,3 +75,13 @@ def test_a_result_keeps_its_values_when_the_variable_is_edited():
     result = fp.solve(problem)
     x.value[0] = 9
     assert fp.check(problem, result).ok
+
+
+@pytest.mark.parametrize("inner", [False, True])
+def test_a_check_that_runs_out_of_time_says_so(inner):
+    x = cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(cp.norm(x)), [fp.argmin(cp.abs(cp.sum(x) - 1)) if inner else x >= 1])
+    result = fp.solve(problem)
+    assert fp.check(problem, result, time_limit=60).ok
+    late = fp.check(problem, result, time_limit=0)
+    assert not late.ok and "within the time limit" in late.note
