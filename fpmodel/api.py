@@ -13,6 +13,7 @@ from .frontend.publish import warn_if_unfinished
 from .frontend.refusals import refusing_as_a_solver
 from .linear.base import same
 from .plans.base import Plan, Settings, vetted
+from .plans.deadline import time_limited
 from .plans.form_plan import FormPlan
 from .plans.result import Result
 
@@ -64,9 +65,10 @@ def solve(problem: Any, **options: Any) -> Result:
         options.pop(ignored, None)
     settings = vetted(Settings(**{name: options.pop(name) for name in Settings._fields if name in options}))
     kept, choices = problem._solver_cache.get("fpmodel"), sorted(options.items())
-    if kept is None or not same(kept.choices, choices):
-        kept = problem._solver_cache["fpmodel"] = _KeptPlan(compile(problem, **options), choices)
-    result = kept.plan.solve(*settings)
+    with time_limited(settings.time_limit):
+        if kept is None or not same(kept.choices, choices):
+            kept = problem._solver_cache["fpmodel"] = _KeptPlan(compile(problem, **options), choices)
+        result = kept.plan.solve(*settings)
     warn_if_unfinished(result.status, result.advice)
     return result
 

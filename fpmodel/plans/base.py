@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from ..driver.candidate import Progress
 from ..errors import ModelError
 from ..frontend.refusals import refusing_as_a_solver
+from .deadline import time_limited
 from .progress import Display
 from .result import Result
 
@@ -49,14 +50,16 @@ class Plan:
         `callback` gets the progress at each check, and stops the run by returning True.
         """
         settings = vetted(Settings(tol, max_iter, time_limit, warm_start, verbose, callback))
-        if not verbose:
-            return self._run(settings)
+        with time_limited(time_limit):
+            return self._run_aloud(settings) if verbose else self._run(settings)
+
+    def _run_aloud(self, settings: Settings) -> Result:
         print(self)
         display = Display(sys.stdout)
 
         def show(progress: Progress) -> object:
             display(progress)
-            return callback is not None and callback(progress)
+            return settings.callback is not None and settings.callback(progress)
 
         try:
             result = self._run(settings._replace(callback=show))
