@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -15,6 +16,7 @@ from ..operators.constraints import Argmin, ImplicitConstraint
 from ..operators.expressions import dense, flat
 from ..operators.oracles import NoProx
 from ..plans.base import Settings
+from ..plans.deadline import OutOfTime, keep_time, time_limited
 from ..plans.reference import REFERENCES, Allowance, Check, answer_of, values_kept
 from .cuts import FixedSet
 from .faces import SOLVED
@@ -41,13 +43,18 @@ def check_fixed_point(
     if answer is None and not str(status).startswith(("infeasible", "unbounded")):
         raise ModelError("There is no answer to check: solve this problem first, and pass its own result.")
     checks, allowance = [], Allowance(time_limit)
-    with values_kept(problem), boxes_watched(problem.constraints), warnings.catch_warnings():
+    with (
+        suppress(OutOfTime),
+        time_limited(time_limit),
+        values_kept(problem),
+        boxes_watched(problem.constraints),
+        warnings.catch_warnings(),
+    ):
         warnings.simplefilter("ignore")
         for solver, options in REFERENCES:
+            reference = _Reference(problem, solver, options, allowance)
             try:
-                checks.append(
-                    _Reference(problem, solver, options, allowance).compare(answer, status, result, tol)
-                )
+                checks.append(reference.compare(answer, status, result, tol))
             except cp.SolverError:
                 continue
             if checks[-1].ok or checks[-1].violation > 100 * tol:
@@ -107,6 +114,7 @@ class _Reference:
         cost = -objective.expr if isinstance(objective, cp.Maximize) else objective.expr
         splitting = CutSplitting(cost, resolution.constraints, resolution.opaque)
         splitting.run(Watch(self._problem, Settings(tol=1e-7, warm_start=False), 20_000))
+        keep_time()
         cuts = []
         for target, point, normal in splitting.supports():
             if length := norm(normal):

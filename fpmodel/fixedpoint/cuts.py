@@ -9,6 +9,7 @@ from scipy.linalg import qr_delete, solve_triangular
 
 from ..linear.arrays import Array, norm
 from ..operators.base import Operator, Shape
+from ..plans.deadline import keep_time
 from .search import find_fixed_point, firm_step
 
 _POOL_ENTRIES = 8_000_000
@@ -70,6 +71,7 @@ class Polyhedron:
     def settle(self, slack: float) -> None:
         """Move `point` until it meets every cut to within the slack."""
         for _ in range(2 * self._count):
+            keep_time()
             excess = self.normals @ self.point - self.levels
             excess[self._active] = 0
             worst = int(np.argmax(excess))

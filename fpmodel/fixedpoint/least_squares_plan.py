@@ -5,6 +5,7 @@ The inner problem becomes linear equations, in the arrangement that the mapping 
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -22,6 +23,7 @@ from ..linear.base import same
 from ..operators.constraints import Argmin, ImplicitConstraint
 from ..operators.inner import solve_closely
 from ..plans.base import Plan, Settings
+from ..plans.deadline import OutOfTime
 from ..plans.form_plan import FormPlan
 from ..plans.result import Result, named_values
 
@@ -89,9 +91,10 @@ def _fitted_equations(problem: LeastSquares) -> list[cp.Constraint]:
     z = cp.Variable(x.size)
     cost = (cp.sum_squares(a @ z) if a.nnz else 0) + (cp.quad_form(z, p, assume_PSD=True) if p.nnz else 0)
     stage = cp.Problem(cp.Minimize(cost - 2 * c @ z), [a0 @ z == b0] if b0.size else [])
-    if solve_closely(FormPlan(stage), 1e-12).status != cp.OPTIMAL:
-        return _saddle_equations(problem)
-    return [a0 @ x == a0 @ z.value if b0.size else 0 * x[0] == 0, rows @ x == rows @ z.value]
+    with suppress(OutOfTime):
+        if solve_closely(FormPlan(stage), 1e-12).status == cp.OPTIMAL:
+            return [a0 @ x == a0 @ z.value if b0.size else 0 * x[0] == 0, rows @ x == rows @ z.value]
+    return _saddle_equations(problem)
 
 
 class LeastSquaresPlan(Plan):

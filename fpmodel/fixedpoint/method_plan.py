@@ -11,11 +11,13 @@ import numpy as np
 
 from ..driver.candidate import Residuals
 from ..errors import ModelError
+from ..frontend.publish import set_values
 from ..linear.arrays import Array, joined, largest
 from ..operators.expressions import fingerprint
 from ..operators.oracles import NoProx
 from ..operators.proximal import Prox
 from ..plans.base import Plan, Settings
+from ..plans.deadline import OutOfTime
 from ..plans.result import Result
 from ..plans.threads import one_blas_pool
 from .describe import MeanOperator, rows
@@ -33,8 +35,7 @@ class MethodPlan(Plan):
         self.problem, self.algorithm, self._options = problem, algorithm, options
         self.mapping = MeanOperator(problem)
         self._values: tuple[bytes, ...] | None = None
-        with boxes_watched(problem.constraints):
-            method = self._method(warm_start=True)
+        method = self._method(warm_start=True)
         for doubt in method.options.doubts:
             warnings.warn(f"{algorithm} may not converge: {doubt}.", stacklevel=5)
 
@@ -81,49 +82,47 @@ class MethodPlan(Plan):
         return int(np.clip(200_000 // max(calls, 1), 500, 20_000))
 
     def _run(self, settings: Settings) -> Result:
-        with one_blas_pool(), boxes_watched(self.problem.constraints):
+        with one_blas_pool():
             method = self._method(settings.warm_start)
             watch = Watch(self.problem, settings, self._default_limit())
+            self._point, conflict = method.start, ""
             try:
-                point = self._iterate(method, watch)
+                with boxes_watched(self.problem.constraints):
+                    self._iterate(method, watch)
+                    if watch.residuals.primal > max(watch.tol, 1e-6) and not watch.stopped:
+                        conflict = self._conflict(method, self._point)
             except NoProx as failure:
                 return watch.result(failure.status, self.algorithm, str(failure))
-            values, error = self._model.unpack(point), max(watch.residuals)
-            if error <= watch.tol:
-                return watch.result(cp.OPTIMAL, self.algorithm, values=values)
-            if (
-                watch.residuals.primal > 1e-6
-                and not watch.stopped
-                and (advice := self._conflict(method, point))
-            ):
-                return watch.result(cp.INFEASIBLE, self.algorithm, advice)
+            except OutOfTime:
+                pass
+            except KeyboardInterrupt:
+                watch.stopped = "Interrupted."
+        if conflict:
+            return watch.result(cp.INFEASIBLE, self.algorithm, conflict)
+        values, error = self._model.unpack(self._point), max(watch.residuals)
+        if error <= watch.tol:
+            return watch.result(cp.OPTIMAL, self.algorithm, values=values)
         status = cp.OPTIMAL_INACCURATE if error <= 1e-4 and not watch.stopped_by_user else cp.USER_LIMIT
         return watch.result(status, self.algorithm, f"{watch.why_stopped()} {_SLOW}", values)
 
-    def _iterate(self, method: Method, watch: Watch) -> Array:
-        point, points = method.start, method.iterate()
-        try:
-            while not watch.spent:
-                following = next(points)
-                if not largest(following) < 1e100:
-                    watch.stopped = "The iterates diverged: the steps are too long."
-                    watch.residuals = Residuals(math.inf, math.inf, math.inf)
-                    break
-                point = following
-                watch.iterations += 1
-                if watch.iterations % method.check_every and not watch.spent:
-                    continue
-                if watch.settings.callback is not None:
-                    for variable, value in zip(
-                        self._model.variables, self._model.unpack(point).values(), strict=True
-                    ):
-                        variable.save_value(value)
-                watch.report(*method.witness.judge(point, watch.tol))
-                if max(watch.residuals) <= watch.tol:
-                    break
-        except KeyboardInterrupt:
-            watch.stopped = "Interrupted."
-        return point
+    def _iterate(self, method: Method, watch: Watch) -> None:
+        """Leaves the last iterate in `_point`, however it ends."""
+        points = method.iterate()
+        while not watch.spent:
+            point = next(points)
+            if not largest(point) < 1e100:
+                watch.stopped = "The iterates diverged: the steps are too long."
+                watch.residuals = Residuals(math.inf, math.inf, math.inf)
+                return
+            self._point = point
+            watch.iterations += 1
+            if watch.iterations % method.check_every and not watch.spent:
+                continue
+            if watch.settings.callback is not None:
+                set_values(self.problem, self._model.unpack(point))
+            watch.report(*method.witness.judge(point, watch.tol))
+            if max(watch.residuals) <= watch.tol:
+                return
 
     def _conflict(self, method: Method, point: Array) -> str:
         """Evidence that the operators have no common fixed point, if a short search gives any."""

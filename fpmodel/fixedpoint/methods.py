@@ -21,6 +21,7 @@ from ..linear.arrays import Array, norm
 from ..operators.expressions import brief, summands
 from ..operators.oracles import Cost, ProxOracle
 from ..operators.proximal import Projection
+from ..plans.deadline import OutOfTime
 from .evidence import Witness
 from .options import Options
 from .stacking import Stacked
@@ -174,7 +175,10 @@ class Method:
         )
         points = "every cluster point" if self.name == "halpern-incremental" else "a cluster point"
         self.guarantee = f"if the operators have a common fixed point, {points} of the iterates is a solution"
-        reach = self._reach(users, costs)
+        try:
+            reach = self._reach(users, costs)
+        except OutOfTime:  # so no step will be taken
+            reach = 1.0
         arguments: dict[str, Any] = {"bound": self._bound(True)}
         if self.name == "halpern-incremental":
             gamma = options.schedule("gamma", PowerLaw(0.05 * reach, 0.48))

@@ -1,5 +1,6 @@
 """Chooses the plan for a model with fixed-point constraints, or for one of the methods made for them."""
 
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -11,6 +12,7 @@ from ..operators.constraints import ImplicitConstraint
 from ..operators.expressions import continuous
 from ..plans.backend import find_backend
 from ..plans.base import Plan, Settings
+from ..plans.deadline import OutOfTime
 from .method_plan import MethodPlan
 from .methods import PAPER_METHODS
 from .splitting import CUTS
@@ -34,7 +36,7 @@ def fixed_point_plan(
     ordinary = [one for one in problem.constraints if not isinstance(one, ImplicitConstraint)]
     require_convex(cp.Problem(problem.objective, ordinary))
     if all(parameter.value is not None for parameter in problem.parameters()):
-        with boxes_watched(problem.constraints):
+        with suppress(OutOfTime), boxes_watched(problem.constraints):
             for constraint in fixed_points_in(problem.constraints):
                 _ = constraint.operator.alpha  # refuses steps and weights that parameters have made too large
     if algorithm not in METHODS:

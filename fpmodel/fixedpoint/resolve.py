@@ -5,7 +5,6 @@ same vector. One fixed point therefore describes them all: each part of T must m
 does at that point. Where no part moves it, Fix(T) is the intersection of the parts' fixed-point sets.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -85,10 +84,10 @@ class _Displaced(Operator):
 
 
 class Resolver:
-    """`solve` runs the earlier stages. `tick` is called often, and may raise to stop the work."""
+    """`solve` runs the earlier stages."""
 
-    def __init__(self, solve: Solve, tick: Callable[[], None] = lambda: None, probe: bool = True):
-        self._solve, self._tick, self._probe = solve, tick, probe
+    def __init__(self, solve: Solve, probe: bool = True):
+        self._solve, self._probe = solve, probe
         self._out = Resolution()
 
     def resolve(self, constraints: list[cp.Constraint]) -> Resolution:
@@ -110,7 +109,7 @@ class Resolver:
         return self._out
 
     def _argmin(self, constraint: Argmin) -> str:
-        inner = Resolver(self._solve, self._tick, self._probe).resolve(constraint.constraints)
+        inner = Resolver(self._solve, self._probe).resolve(constraint.constraints)
         if inner.opaque:
             raise ModelError(
                 f"{constraint.name()} has the black box {inner.opaque[0].operator} inside it, and the "
@@ -159,7 +158,7 @@ class Resolver:
         # The origin is often on an axis of symmetry, from where even touching sets are met at once.
         step, start = firm_step(operator, x.shape), np.random.default_rng(0).standard_normal(x.size)
         explicit = all(leaf.oracle.is_explicit for leaf in leaves if isinstance(leaf, Prox))
-        found = find_fixed_point(step, start, 1e-13, 300, self._tick) if only_sets and explicit else None
+        found = find_fixed_point(step, start, 1e-13, 300) if only_sets and explicit else None
         # Slow progress is the mark of sets that barely meet, or barely miss.
         if only_sets and (found is None or found.steps > 30) and (conclusion := self._meet(sets, x)):
             return conclusion
@@ -175,9 +174,7 @@ class Resolver:
             if only_sets:
                 return "the sets do not meet; a stage finds their gaps, and the points that keep them"
             return "the minimisers of a convex function; an earlier stage finds the face that holds them"
-        found = find_fixed_point(
-            step, start, 1e-13 if explicit else 1e-9, 3000 if explicit else 300, self._tick
-        )
+        found = find_fixed_point(step, start, 1e-13 if explicit else 1e-9, 3000 if explicit else 300)
         if found.residual <= (1e-11 if explicit else 1e-9) * (1 + norm(found.point)):
             return self._from_point(operator, x, found)
         if explicit and (evidence := drift_evidence(step, found)):

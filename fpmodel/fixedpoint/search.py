@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import ModelError
 from ..linear.arrays import Array, norm
 from ..operators.base import Operator
+from ..plans.deadline import keep_time
 
 Step = Callable[[Array], Array]
 
@@ -33,9 +34,7 @@ def firm_step(operator: Operator, shape: tuple[int, ...]) -> Step:
     return step
 
 
-def find_fixed_point(
-    step: Step, start: Array, tol: float, limit: int, tick: Callable[[], None] = lambda: None
-) -> Found:
+def find_fixed_point(step: Step, start: Array, tol: float, limit: int) -> Found:
     """Iterate an averaged map, with Anderson extrapolation wherever that does not raise the residual."""
     x, move = start, step(start) - start
     images: list[Array] = []  # differences of successive step(x)
@@ -44,7 +43,7 @@ def find_fixed_point(
     while (size := norm(move)) > tol * (1 + norm(x)):
         if steps >= limit:
             return Found(x, size, steps, False)
-        tick()
+        keep_time()
         new = x + move
         if changes:
             jump = np.linalg.lstsq(np.array(changes).T, move, rcond=1e-10)[0] @ np.array(images)

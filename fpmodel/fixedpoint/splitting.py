@@ -15,6 +15,7 @@ from ..driver.candidate import Residuals
 from ..linear.arrays import Array, joined, largest, norm
 from ..operators.expressions import dense
 from ..operators.oracles import NoProx, ProxOracle
+from ..plans.deadline import OutOfTime
 from .cuts import FixedSet
 from .resolve import Opaque, Unresolved
 from .search import drift_evidence, find_fixed_point
@@ -53,13 +54,17 @@ class CutSplitting:
             joined([dense(value).ravel() for value in values]) if known else np.zeros(self._ends[-1])
         )
         try:
-            force = self._force(self._common_point(watch))
+            force = self._force(self._common_point())
             if watch.spent:
                 raise Unresolved(cp.USER_LIMIT, watch.why_stopped())
             self._step = 1 / force
             return self._judge(self._iterate(watch.tol), watch, force)
         except KeyboardInterrupt:
             watch.stopped = "Interrupted."
+            if not watch.iterations:
+                raise
+            return cp.USER_LIMIT
+        except OutOfTime:
             if not watch.iterations:
                 raise
             return cp.USER_LIMIT
@@ -84,10 +89,10 @@ class CutSplitting:
         slope = largest(self.oracle(nearby, 1.0) - self._nearest(nearby, 1.0))
         return min(10 * slope, 1.0) if slope > (1e-14 if self.oracle.is_explicit else 1e-9) else 1.0
 
-    def _common_point(self, watch: Watch) -> Array:
+    def _common_point(self) -> Array:
         """Roughly. Raises where there is evidence that there is none."""
         for fixed in self.sets:
-            found = find_fixed_point(fixed.step, np.zeros(fixed.size), 1e-9, 300, watch.tick)
+            found = find_fixed_point(fixed.step, np.zeros(fixed.size), 1e-9, 300)
             if not found.converged and (evidence := drift_evidence(fixed.step, found)):
                 raise Unresolved(cp.INFEASIBLE, f"{fixed.operator} has no fixed point: {evidence}.")
 
@@ -96,9 +101,7 @@ class CutSplitting:
 
         # If the sets had a common point, neither map would move a fixed point of their composition.
         limit = 1000 if self._nearest.is_explicit else 60
-        found = find_fixed_point(
-            lambda x: self._nearest(moved(x), 1.0), self._state, 1e-11, limit, watch.tick
-        )
+        found = find_fixed_point(lambda x: self._nearest(moved(x), 1.0), self._state, 1e-11, limit)
         gap = norm(found.point - moved(found.point))
         if gap > max(1e7 * found.residual, 1e-6 * (1 + norm(found.point))):
             advice = (
@@ -154,7 +157,7 @@ class CutSplitting:
         start, best, improved = None, np.inf, 0
         while True:
             pair = next(pairs)
-            watch.iterations += 1
+            watch.iterations, watch.algorithm = watch.iterations + 1, CUTS
             miss, size = pair.fixed - pair.proxed, 1 + largest(pair.proxed)
             primal = largest(miss) / size
             dual = largest(miss) / (self._step * (force + largest(pair.normal))) if primal > 1e-14 else 0.0

@@ -1,6 +1,7 @@
 """The plan that resolves fixed-point constraints in earlier stages, and solves what is left in the last."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,7 @@ from ..operators.expressions import brief, dense, fingerprint, variables_of
 from ..operators.inner import solve_closely
 from ..operators.oracles import NoProx
 from ..plans.base import Plan, Settings
+from ..plans.deadline import OutOfTime
 from ..plans.form_plan import FormPlan
 from ..plans.reference import values_kept
 from ..plans.result import Result
@@ -29,6 +31,7 @@ from .stacking import Stacked
 from .watch import Watch, black_boxes, boxes_watched, dual_values, fixed_points_in
 
 _STAGE_TOL = 1e-13
+_LATE = "The time limit came first, before the last stage began."
 
 
 @dataclass
@@ -134,10 +137,13 @@ class StagedPlan(Plan):
             return trial.solve().status == cp.OPTIMAL and trial._probe
 
     def _ready(self) -> _Prepared:
-        with one_blas_pool(), boxes_watched(self.problem.constraints):
-            return self._prepare(Watch(self.problem, Settings(), 0))
+        try:
+            with one_blas_pool(), boxes_watched(self.problem.constraints):
+                return self._prepare()
+        except OutOfTime:
+            return _Prepared((), Resolution(), Unresolved(cp.USER_LIMIT, _LATE))
 
-    def _prepare(self, watch: Watch) -> _Prepared:
+    def _prepare(self) -> _Prepared:
         values, earlier = fingerprint(self.problem.parameters()), self._prepared
         if earlier and (
             earlier.values == values or (earlier.resolution.symbolic and earlier.resolution.conclusions)
@@ -147,7 +153,7 @@ class StagedPlan(Plan):
         resolution = Resolution()
         last: FormPlan | CutSplitting | Unresolved
         try:
-            resolver = Resolver(lambda stage: self._solve_stage(stage, watch), watch.tick, self._probe)
+            resolver = Resolver(self._solve_stage, self._probe)
             resolution = resolver.resolve(self.problem.constraints)
             last = self._last_stage(resolution)
         except Unresolved as failure:
@@ -158,21 +164,17 @@ class StagedPlan(Plan):
         self._prepared = None if isinstance(last, Unresolved) and last.status == cp.USER_LIMIT else prepared
         return prepared
 
-    def _solve_stage(self, stage: cp.Problem, watch: Watch) -> str:
+    def _solve_stage(self, stage: cp.Problem) -> str:
         """A forced algorithm goes first. If it does not fit or finish, the automatic choice takes over."""
-
-        def expired() -> bool:
-            return watch.seconds_left == 0
-
         if self._forced and self._is_directed:
             try:
                 plan = FormPlan(stage, self._forced, None, self._backend)
             except ModelError:
                 pass
             else:
-                if max(solve_closely(plan, _STAGE_TOL, 3000, expired).residuals) <= 1e-11:
+                if max(solve_closely(plan, _STAGE_TOL, 3000).residuals) <= 1e-11:
                     return cp.OPTIMAL
-        return solve_closely(FormPlan(stage, None, None, self._backend), _STAGE_TOL, None, expired).status
+        return solve_closely(FormPlan(stage, None, None, self._backend), _STAGE_TOL).status
 
     def _last_stage(self, resolution: Resolution) -> FormPlan | CutSplitting:
         objective, constraints = self.problem.objective, resolution.constraints
@@ -201,13 +203,16 @@ class StagedPlan(Plan):
             with one_blas_pool(), boxes_watched(self.problem.constraints):
                 return self._stages(watch)
         except Unresolved as failure:
-            return watch.result(failure.status, CUTS if watch.iterations else "resolution", failure.advice)
+            return watch.result(failure.status, watch.algorithm, failure.advice)
+        except OutOfTime:
+            advice = watch.why_stopped() if watch.iterations else _LATE
+            return watch.result(cp.USER_LIMIT, watch.algorithm, advice)
         finally:
             if self._has_boxes:
                 self._prepared = None  # a callable may change between solves
 
     def _stages(self, watch: Watch) -> Result:
-        prepared = self._prepare(watch)
+        prepared = self._prepare()
         resolution, last = prepared.resolution, prepared.last
         for constraint, optimum in resolution.optima:
             constraint.optimum = optimum
@@ -238,7 +243,7 @@ class StagedPlan(Plan):
             choices = self._choices | ({"algorithm": "interior-point"} if interior else {})
             plan = FormPlan(cp.Problem(plan.problem.objective, resolution.loosened()), **choices)
             result = plan.solve(*settings._replace(time_limit=watch.seconds_left, verbose=False))
-        watch.iterations, watch.history = result.iterations, result.history
+        watch.iterations, watch.history, watch.algorithm = result.iterations, result.history, result.algorithm
         for tol in (1e-2 * settings.tol, 1e-4 * settings.tol):
             if result.status != cp.OPTIMAL or tol < 1e-12 or not self._unmet(resolution, settings.tol):
                 break
@@ -270,8 +275,9 @@ class StagedPlan(Plan):
         own = {one.id for one in self.problem.constraints}
         duals = {}
         if status in SOLVED and own & set(splitting.oracle.constraint_ids):
-            copies = splitting.oracle.multipliers(watch.tol)
-            duals = {key: dual_values(copy) for key, copy in copies.items()}
+            with suppress(OutOfTime):
+                copies = splitting.oracle.multipliers(watch.tol)
+                duals = {key: dual_values(copy) for key, copy in copies.items()}
         advice = "" if status == cp.OPTIMAL else watch.why_stopped()
         if status == cp.OPTIMAL_INACCURATE and not watch.spent:
             advice = "The iterates came to rest, but the black box's precision limits the evidence."

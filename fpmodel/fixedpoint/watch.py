@@ -16,8 +16,8 @@ from ..linear.arrays import Array
 from ..operators.base import BlackBox, Operator
 from ..operators.constraints import Argmin, FixedPoint
 from ..plans.base import Settings
+from ..plans.deadline import seconds_left
 from ..plans.result import Result, named_values
-from .resolve import Unresolved
 
 
 class Watch:
@@ -28,7 +28,7 @@ class Watch:
         self.limit = settings.max_iter if settings.max_iter is not None else default_limit
         if settings.max_iter is None and settings.time_limit is not None and settings.time_limit < math.inf:
             self.limit = math.inf
-        self.iterations = 0
+        self.iterations, self.algorithm = 0, "resolution"
         self.history: list[Progress] = []
         self.residuals = Residuals(math.inf, math.inf, math.inf)
         self.stopped = ""  # by whom
@@ -40,7 +40,7 @@ class Watch:
 
     @property
     def seconds_left(self) -> float | None:
-        return None if self.settings.time_limit is None else max(self.settings.time_limit - self.seconds, 0.0)
+        return seconds_left()
 
     @property
     def spent(self) -> bool:
@@ -49,11 +49,6 @@ class Watch:
     @property
     def stopped_by_user(self) -> bool:
         return bool(self.stopped) or self.iterations == self.settings.max_iter or self.seconds_left == 0
-
-    def tick(self) -> None:
-        """For work that comes before the first iterate."""
-        if self.seconds_left == 0:
-            raise Unresolved(cp.USER_LIMIT, "The time limit came first, before the last stage began.")
 
     def report(self, cost: float, residuals: Residuals) -> None:
         sense = -1.0 if isinstance(self.problem.objective, cp.Maximize) else 1.0

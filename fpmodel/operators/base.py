@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import ModelError
 from ..linear.arrays import Array
+from ..plans.deadline import OutOfTime, uninterrupted
 from .expressions import brief, distinct, fingerprint, only_variable, positive, substitute
 from .spectra import affine_parts, averagedness
 
@@ -117,8 +118,9 @@ class BlackBox(Operator):
     def apply(self, point: Array) -> Array:
         point = np.array(point)
         try:
-            answer = self.function(point.copy())
-        except ModelError:
+            with uninterrupted():
+                answer = self.function(point.copy())
+        except (ModelError, OutOfTime):
             raise
         except Exception as error:
             raise ModelError(
