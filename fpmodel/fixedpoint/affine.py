@@ -5,9 +5,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import ModelError
+from ..frontend.trees import dense, flat
 from ..linear.arrays import Array, largest, norm
 from ..operators.base import Operator, Shape
-from ..operators.expressions import dense, flat
 from ..operators.spectra import DENSE_SIZE, affine_parts
 
 _PROBED_SIZE = 20_000  # reading the matrix takes one call a column

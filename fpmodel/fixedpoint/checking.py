@@ -11,9 +11,9 @@ import numpy as np
 from ..errors import ModelError
 from ..frontend.audit import violation
 from ..frontend.publish import current_value, objective_value, set_values
+from ..frontend.trees import dense, flat
 from ..linear.arrays import Array, largest, norm
 from ..operators.constraints import Argmin, ImplicitConstraint
-from ..operators.expressions import dense, flat
 from ..operators.oracles import NoProx
 from ..plans.base import Settings
 from ..plans.deadline import OutOfTime, keep_time, time_limited

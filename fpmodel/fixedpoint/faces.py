@@ -10,11 +10,10 @@ from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import PSD, SOC, ExpCone, NonNeg, PowCone3D, Zero
 
+from ..frontend.graph import Graph, graph_form
+from ..frontend.trees import dense, flat, substitute, variables_of
 from ..linear.arrays import Array, largest
-from ..operators.expressions import dense, flat, substitute, variables_of
-from .graph import Graph, graph_form
 
 # Solves an ordinary problem as accurately as it can, fills in its values and duals, and gives the status.
 Solve = Callable[[cp.Problem], str]
@@ -46,7 +45,7 @@ def solution_set(cost: cp.Expression, constraints: list[cp.Constraint], solve: S
     """All minimisers of the cost under the constraints."""
     graph = graph_form(cost, constraints)
     status = solve(cp.Problem(cp.Minimize(_weight(graph) * graph.cost), graph.cones))
-    is_linear = not graph.constants and all(isinstance(cone, Zero | NonNeg) for cone in graph.cones)
+    is_linear = not graph.constants and all(isinstance(cone, cp.Zero | cp.NonNeg) for cone in graph.cones)
     solutions = _read(graph, status, is_linear)
     return _attained(graph, solutions, solve) if solutions.status in SOLVED else solutions
 
@@ -101,12 +100,12 @@ def touching_set(constraints: list[cp.Constraint], solve: Solve) -> SolutionSet:
     have no multipliers, so a last stage needs the faces in their place.
     """
     graph, margin = graph_form(cp.Constant(0.0), constraints), cp.Variable()
-    cones = [NonNeg(flat(margin + 1))]
+    cones = [cp.NonNeg(flat(margin + 1))]
     for cone in graph.cones:
-        if isinstance(cone, SOC):
-            cone = SOC(cone.args[0] + margin, cone.args[1], axis=0)
-        elif isinstance(cone, PSD):
-            cone = PSD(cone.expr + margin * np.eye(cone.shape[0]))
+        if isinstance(cone, cp.SOC):
+            cone = cp.SOC(cone.args[0] + margin, cone.args[1], axis=0)
+        elif isinstance(cone, cp.PSD):
+            cone = cp.PSD(cone.expr + margin * np.eye(cone.shape[0]))
         cones.append(cone)
     return _read(Graph(margin, cones, [], graph.copies), solve(cp.Problem(cp.Minimize(margin), cones)))
 
@@ -153,7 +152,7 @@ class _Faces:
     """For each kind of cone, the face that its multiplier exposes."""
 
     def __init__(self, cones: list[cp.Constraint], size: float, is_linear: bool):
-        duals = [part for cone in cones if not isinstance(cone, Zero) for part in _multipliers(cone)]
+        duals = [part for cone in cones if not isinstance(cone, cp.Zero) for part in _multipliers(cone)]
         self._dual_size = max([1.0, *(largest(part.ravel()) for part in duals)])
         self._primal_size = max(1.0, size)
         # Only in a linear program is one of each multiplier and slack sure to outweigh the other.
@@ -161,15 +160,15 @@ class _Faces:
         self.exact = True
 
     def of(self, cone: cp.Constraint) -> list[cp.Constraint]:
-        if isinstance(cone, Zero):
+        if isinstance(cone, cp.Zero):
             return [_held(cone.expr)]
-        if isinstance(cone, NonNeg):
+        if isinstance(cone, cp.NonNeg):
             return self._orthant(cone)
-        if isinstance(cone, SOC):
+        if isinstance(cone, cp.SOC):
             return self._second_order(cone)
-        if isinstance(cone, PSD):
+        if isinstance(cone, cp.PSD):
             return self._semidefinite(cone)
-        if isinstance(cone, ExpCone | PowCone3D):
+        if isinstance(cone, cp.ExpCone | cp.PowCone3D):
             return self._three_dimensional(cone)
         return self._bounded(cone)
 
@@ -199,7 +198,9 @@ class _Faces:
             constraints.append(_held(body[:, ray] - cp.multiply(along, lengths)))
             constraints.append(height[ray] >= np.minimum(top[ray], 0))
         if free.size:
-            constraints.append(SOC(height[free] + np.maximum(radius - top, 0)[free], body[:, free], axis=0))
+            constraints.append(
+                cp.SOC(height[free] + np.maximum(radius - top, 0)[free], body[:, free], axis=0)
+            )
         return constraints
 
     def _semidefinite(self, cone: cp.Constraint) -> list[cp.Constraint]:
@@ -225,7 +226,7 @@ class _Faces:
         dual = np.array([part.ravel() for part in _multipliers(cone)])
         strength = np.linalg.norm(dual, axis=0)
         binds = self._binds(strength, np.sum(value * dual, axis=0) / np.maximum(strength, 1e-300))
-        curved = value[1] if isinstance(cone, ExpCone) else np.minimum(value[0], value[1])
+        curved = value[1] if isinstance(cone, cp.ExpCone) else np.minimum(value[0], value[1])
         if (binds & (curved < 1e-6 * self._primal_size)).any():
             return self._bounded(cone)
         ray, free = np.flatnonzero(binds), np.flatnonzero(~binds)
@@ -235,7 +236,7 @@ class _Faces:
             constraints += [parts[k][ray] == cp.multiply(value[k, ray], stretch) for k in (0, 2)]
             constraints.append(stretch >= 0)
         if free.size:
-            powers = [dense(cone.alpha.value).ravel()[free]] if isinstance(cone, PowCone3D) else []
+            powers = [dense(cone.alpha.value).ravel()[free]] if isinstance(cone, cp.PowCone3D) else []
             constraints.append(type(cone)(*(part[free] for part in parts), *powers))
         return constraints
 

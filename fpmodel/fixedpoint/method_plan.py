@@ -12,8 +12,8 @@ import numpy as np
 from ..driver.candidate import Residuals
 from ..errors import ModelError
 from ..frontend.publish import set_values
+from ..frontend.trees import fingerprint
 from ..linear.arrays import Array, joined, largest
-from ..operators.expressions import fingerprint
 from ..operators.oracles import NoProx
 from ..operators.proximal import Prox
 from ..plans.base import Plan, Settings

@@ -17,10 +17,11 @@ from ..algorithms.papers.incremental_subgradient import incremental_subgradient
 from ..algorithms.papers.km_incremental import km_incremental
 from ..algorithms.papers.parallel_subgradient import parallel_subgradient
 from ..errors import ModelError
+from ..frontend.trees import summands
 from ..linear.arrays import Array, norm
-from ..operators.expressions import brief, summands
 from ..operators.oracles import Cost, ProxOracle
 from ..operators.proximal import Projection
+from ..operators.vetting import brief
 from ..plans.deadline import OutOfTime
 from .evidence import Witness
 from .options import Options

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..algorithms.papers.diminishing import PowerLaw, Schedule
 from ..errors import ModelError, suggestion
-from ..operators.expressions import brief, positive
+from ..operators.vetting import brief, positive
 
 
 class Options:

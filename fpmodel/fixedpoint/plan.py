@@ -9,7 +9,7 @@ from ..compiler.paper_recipes import ALL_RECIPES
 from ..errors import ModelError, suggestion
 from ..frontend.validate import require_convex
 from ..operators.constraints import ImplicitConstraint
-from ..operators.expressions import continuous
+from ..operators.vetting import continuous
 from ..plans.backend import find_backend
 from ..plans.base import Plan, Settings
 from ..plans.deadline import OutOfTime

@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality
 
 from ..errors import ModelError
+from ..frontend.trees import declared, linear_excess, stand_in, substitute
 from ..linear.arrays import Array, largest, norm
 from ..operators.base import BlackBox, Composition, Operator
 from ..operators.combinations import Average, Relaxation
 from ..operators.constraints import Argmin, FixedPoint, ImplicitConstraint
-from ..operators.expressions import declared, stand_in, substitute
 from ..operators.proximal import GradientStep, Projection, Prox
 from .affine import AffineModel, probed_model, stated_model
 from .faces import SOLVED, SolutionSet, Solve, slope_set, solution_set, touching_set
@@ -59,8 +58,7 @@ class Resolution:
         """The constraints, with room for the errors by which separate stages may contradict one another."""
         constraints = []
         for one in self.constraints:
-            if one.id in self.computed and isinstance(one, Equality | Inequality):
-                excess = cp.abs(one.expr) if isinstance(one, Equality) else one.expr
+            if one.id in self.computed and (excess := linear_excess(one)) is not None:
                 one = (excess <= self.computed[one.id]).set_label(one.label)
             constraints.append(one)
         return constraints

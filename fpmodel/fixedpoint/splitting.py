@@ -12,8 +12,8 @@ import cvxpy as cp
 import numpy as np
 
 from ..driver.candidate import Residuals
+from ..frontend.trees import dense
 from ..linear.arrays import Array, joined, largest, norm
-from ..operators.expressions import dense
 from ..operators.oracles import NoProx, ProxOracle
 from ..plans.deadline import OutOfTime
 from .cuts import FixedSet

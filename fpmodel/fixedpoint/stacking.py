@@ -6,13 +6,14 @@ import cvxpy as cp
 import numpy as np
 
 from ..errors import ModelError
+from ..frontend.trees import declared, dense, substitute
 from ..linear.arrays import Array, consecutive, joined
 from ..operators.base import Operator
 from ..operators.constraints import Argmin, FixedPoint, ImplicitConstraint
-from ..operators.expressions import brief, continuous, declared, dense, require_convex, substitute
 from ..operators.oracles import Cost
 from ..operators.proximal import GradientStep, Projection, Prox
 from ..operators.spectra import affine_parts, matrix_norm
+from ..operators.vetting import brief, continuous, require_convex
 
 
 class _OnEntries(Operator):

@@ -7,15 +7,15 @@ from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.settings import SOLUTION_PRESENT
 
 from ..errors import ModelError
-from ..frontend.publish import current_value
+from ..frontend.publish import SOLUTION_PRESENT, current_value
+from ..frontend.trees import dense, fingerprint, variables_of
 from ..linear.arrays import Array, norm
 from ..operators.constraints import ImplicitConstraint
-from ..operators.expressions import brief, dense, fingerprint, variables_of
 from ..operators.inner import solve_closely
 from ..operators.oracles import NoProx
+from ..operators.vetting import brief
 from ..plans.base import Plan, Settings
 from ..plans.deadline import OutOfTime
 from ..plans.form_plan import FormPlan

@@ -8,10 +8,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.settings import SOLUTION_PRESENT
 
 from ..driver.candidate import Progress, Residuals
-from ..frontend.publish import current_value, publish, publish_statistics
+from ..frontend.publish import SOLUTION_PRESENT, current_value, publish, publish_statistics
 from ..linear.arrays import Array
 from ..operators.base import BlackBox, Operator
 from ..operators.constraints import Argmin, FixedPoint

@@ -5,9 +5,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy import settings
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
+from cvxpy.settings import SOLUTION_PRESENT
 
 from ..linear.arrays import Array
 from .affine_atoms import dense
@@ -19,7 +19,7 @@ def publish(
     problem: Any, status: str, primal: dict[int, Array], duals: dict[int, Any], value: float | None = None
 ) -> None:
     """Fill in status, value, variables and dual values. The value is evaluated unless it is given."""
-    solved = status in settings.SOLUTION_PRESENT
+    solved = status in SOLUTION_PRESENT
     set_values(problem, primal if solved else None)
     for constraint in problem.constraints:
         if constraint.id in duals:

@@ -14,8 +14,8 @@ from ..fixedpoint.stacking import Stacked
 from ..frontend.leaves import survey
 from ..frontend.publish import objective_value
 from ..linear.arrays import Array, Steps
-from ..operators.expressions import continuous
 from ..operators.oracles import Cost
+from ..operators.vetting import continuous
 from .form_agent import FormAgent, lowered
 from .messages import Inspection, Profile, Reply
 from .plan_agent import with_fixed_points

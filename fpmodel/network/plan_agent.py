@@ -15,9 +15,9 @@ from ..fixedpoint.staged_plan import StagedPlan
 from ..frontend.audit import violation
 from ..frontend.model import Model
 from ..frontend.publish import current_value, objective_value, set_values
+from ..frontend.trees import declared, dense, flat
 from ..linear.arrays import Array, Steps, norm
 from ..operators.constraints import Argmin, FixedPoint, ImplicitConstraint
-from ..operators.expressions import declared, dense, flat
 from ..plans.form_plan import FormPlan
 from .form_agent import FormAgent, lowered, until_idle
 from .messages import Inspection, Reply

@@ -7,10 +7,11 @@ import cvxpy as cp
 import numpy as np
 
 from ..errors import ModelError
+from ..frontend.trees import distinct, fingerprint, substitute
 from ..linear.arrays import Array
 from ..plans.deadline import OutOfTime, uninterrupted
-from .expressions import brief, distinct, fingerprint, only_variable, positive, substitute
 from .spectra import affine_parts, averagedness
+from .vetting import brief, only_variable, positive
 
 Shape = tuple[int, ...]
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import ModelError
 from ..linear.arrays import Array
 from .base import ROUNDING, Operator, common_shape, listed, require_operator
-from .expressions import brief, positive
+from .vetting import brief, positive
 
 
 class Average(Operator):

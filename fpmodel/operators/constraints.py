@@ -7,18 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from ..errors import ModelError
+from ..frontend.trees import dense, distinct, parameters_of, variables_of
 from .base import Operator, require_operator
-from .expressions import (
-    brief,
-    constraint_list,
-    continuous,
-    convex_cost,
-    dense,
-    distinct,
-    parameters_of,
-    require_convex,
-    variables_of,
-)
+from .vetting import brief, constraint_list, continuous, convex_cost, require_convex
 
 
 class ImplicitConstraint(cp.Constraint):

@@ -5,29 +5,29 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Inequality
 
 from ..errors import ModelError
 from ..form.form import Form
 from ..frontend.model import Model
 from ..frontend.naming import short_name
-from ..functions.piecewise import Square
-from ..linear.arrays import Array, joined, largest
-from ..plans.form_plan import FormPlan
-from .explicit_prox import Minimiser, explicit_minimiser
-from .expressions import (
-    continuous,
+from ..frontend.trees import (
     declared,
     dense,
     fingerprint,
     flat,
+    is_finite_everywhere,
     parameters_of,
     stand_in,
     substitute,
     variables_of,
 )
+from ..functions.piecewise import Square
+from ..linear.arrays import Array, joined, largest
+from ..plans.form_plan import FormPlan
+from .explicit_prox import Minimiser, explicit_minimiser
 from .inner import solve_closely
 from .spectra import largest_eigenvalue
+from .vetting import continuous
 
 
 class NoProx(ModelError):
@@ -158,10 +158,7 @@ class Cost:
     @property
     def is_finite(self) -> bool:
         """Everywhere."""
-        return all(
-            not demand.variables() or (isinstance(demand, Inequality) and demand.expr.is_nonpos())
-            for demand in self._expression.domain
-        )
+        return is_finite_everywhere(self._expression)
 
     def value(self, x: Array) -> float:
         form = self._form

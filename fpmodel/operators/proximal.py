@@ -7,20 +7,12 @@ from typing import Any
 import cvxpy as cp
 
 from ..errors import ModelError
+from ..frontend.trees import fingerprint, parameters_of
 from ..linear.arrays import Array
 from .base import ROUNDING, Operator
 from .constraints import ImplicitConstraint
-from .expressions import (
-    brief,
-    constraint_list,
-    convex_cost,
-    fingerprint,
-    only_variable,
-    parameters_of,
-    positive,
-    require_convex,
-)
 from .oracles import Cost, ProxOracle
+from .vetting import brief, constraint_list, convex_cost, only_variable, positive, require_convex
 
 
 class Prox(Operator):

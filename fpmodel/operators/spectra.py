@@ -9,8 +9,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
 from ..errors import ModelError
+from ..frontend.trees import dense, flat, substitute
 from ..linear.arrays import Array, norm
-from .expressions import brief, dense, flat, substitute
+from .vetting import brief
 
 DENSE_SIZE = 400  # up to here, eigenvalues come from the explicit matrix
 

@@ -1,8 +1,6 @@
 """The few things that operators do with cvxpy's expression trees."""
 
-import math
 from collections.abc import Iterable, Mapping
-from numbers import Real
 from typing import Any
 
 import cvxpy as cp
@@ -11,13 +9,11 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.constraints import Equality, Inequality
 
 from ..errors import ModelError
-from ..frontend.leaves import survey
-from ..frontend.naming import short_name
-from ..frontend.refusals import NotConvex
-from ..frontend.validate import explain_nonconvexity
 from ..linear.arrays import Array
+from .leaves import survey
 
 
 def dense(value: Any) -> Array:
@@ -127,60 +123,15 @@ def _number(node: cp.Expression) -> float | None:
     return dense(node.value).item() if isinstance(node, cp.Constant) and node.size == 1 else None
 
 
-def brief(item: Any, width: int = 48) -> str:
-    """An expression, a constraint or any value, in a few words."""
-    if isinstance(item, cp.Expression | cp.Constraint):
-        return short_name(item, width)
-    text = " ".join(repr(item).split())
-    return text if len(text) <= width else text[: width - 1] + "…"
+def linear_excess(constraint: cp.Constraint) -> cp.Expression | None:
+    """By how much each entry of an `==` or `<=` is violated; None for any other constraint."""
+    if isinstance(constraint, Equality):
+        return cp.abs(constraint.expr)
+    return constraint.expr if isinstance(constraint, Inequality) else None
 
 
-def positive(value: Any, what: str) -> float:
-    if isinstance(value, cp.Constant | np.ndarray) and value.size == 1:
-        value = dense(value.value if isinstance(value, cp.Constant) else value).item()
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise ModelError(f"{what} must be a positive number, not {brief(value)}.")
-    return float(value)
-
-
-def continuous(variables: Iterable[cp.Variable], place: str) -> None:
-    for variable in variables:
-        if variable.attributes["boolean"] or variable.attributes["integer"] or variable.is_complex():
-            raise ModelError(f"{place} takes real, continuous variables, and {variable.name()} is not one.")
-
-
-def only_variable(items: Iterable[Any], place: str) -> cp.Variable:
-    variables = variables_of(items)
-    if len(variables) != 1:
-        names = ", ".join(variable.name() for variable in variables) or "none"
-        raise ModelError(f"{place} needs exactly one variable, which it acts on; here it has {names}.")
-    continuous(variables, place)
-    return variables[0]
-
-
-def require_convex(item: cp.Minimize | cp.Constraint, place: str) -> None:
-    if explanation := explain_nonconvexity(item):
-        raise NotConvex(f"In {place}: {explanation}")
-
-
-def convex_cost(expression: Any, place: str) -> cp.Expression:
-    """What is to be minimised, from a convex scalar expression or a cvxpy objective."""
-    if isinstance(expression, cp.Minimize | cp.Maximize):
-        expression = expression.expr if isinstance(expression, cp.Minimize) else -expression.expr
-    if not isinstance(expression, cp.Expression):
-        raise ModelError(f"{place} takes a cvxpy expression, not {type(expression).__name__}.")
-    if expression.size != 1:
-        raise ModelError(f"{place} takes a scalar, but {brief(expression)} has shape {expression.shape}.")
-    if expression.is_complex():
-        raise ModelError(f"{place} takes a real expression, and {brief(expression)} is complex.")
-    require_convex(cp.Minimize(expression), place)
-    return expression if expression.shape == () else cp.sum(expression)
-
-
-def constraint_list(items: Any, place: str) -> list[cp.Constraint]:
-    """Constraints, given singly or in nested lists."""
-    if isinstance(items, cp.Constraint):
-        return [items]
-    if not isinstance(items, Iterable) or isinstance(items, str | np.ndarray | cp.Expression):
-        raise ModelError(f"{place} takes cvxpy constraints, not {type(items).__name__}.")
-    return [constraint for item in items for constraint in constraint_list(item, place)]
+def is_finite_everywhere(expression: cp.Expression) -> bool:
+    return all(
+        not demand.variables() or (isinstance(demand, Inequality) and demand.expr.is_nonpos())
+        for demand in expression.domain
+    )

@@ -16,7 +16,7 @@ from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, NonPos, Ze
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 
 from ..linear.arrays import Array
-from ..operators.expressions import declared, dense, flat, stand_in, substitute, variables_of
+from .trees import declared, dense, flat, stand_in, substitute, variables_of
 
 _STRICT_ENTRYWISE = (cp.exp, cp.logistic, cp.log, cp.entr, cp.xexp)
 
