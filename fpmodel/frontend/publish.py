@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
-from cvxpy.settings import SOLUTION_PRESENT
+from cvxpy.settings import INACCURATE, INFEASIBLE_OR_UNBOUNDED, SOLUTION_PRESENT
 
 from ..linear.arrays import Array
 from .affine_atoms import dense
@@ -39,9 +39,9 @@ def publish(
 
 def warn_if_unfinished(status: str, advice: str) -> None:
     """For the statuses that cvxpy warns of, and with its opening words, which users' filters match."""
-    if status in settings.INACCURATE:
+    if status in INACCURATE:
         warn(f"Solution may be inaccurate. The status is {status}. {advice}".strip())
-    elif status == settings.INFEASIBLE_OR_UNBOUNDED:
+    elif status == INFEASIBLE_OR_UNBOUNDED:
         warn("The problem is either infeasible or unbounded, but fpmodel cannot tell which.")
 
 
