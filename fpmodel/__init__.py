@@ -3,7 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import installation  # noqa: F401  (first, since a damaged cvxpy may fail to import)
 from .api import check, compile, solve
+from .default import as_default
 from .errors import ModelError
 from .frontend.matrix_free import convolve2d, matrix_free
 
@@ -19,6 +21,7 @@ __all__ = [
     "ModelError",
     "Operator",
     "argmin",
+    "as_default",
     "average",
     "check",
     "compile",

@@ -1,6 +1,7 @@
-"""Compiling, solving and checking, and the solve method that cvxpy problems gain."""
+"""Compiling, solving and checking."""
 
 import math
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,8 @@ from .errors import ModelError
 from .frontend.leaves import survey
 from .frontend.publish import warn_if_unfinished
 from .frontend.refusals import refusing_as_a_solver
+from .frontend.routing import cvxpys_own_solvers
+from .frontend.validate import require_continuous
 from .linear.base import same
 from .plans.base import Plan, Settings, vetted
 from .plans.deadline import time_limited
@@ -20,6 +23,9 @@ from .plans.result import Result
 if TYPE_CHECKING:
     from .plans.reference import Check
 
+# cvxpy's keywords that mean nothing here, but which libraries pass.
+_IGNORED = ("solver", "canon_backend", "enforce_dpp", "ignore_dpp", "bibtex", "solver_verbose")
+
 
 @refusing_as_a_solver()
 def compile(
@@ -27,13 +33,21 @@ def compile(
     algorithm: str | None = None,
     mapping: str | None = None,
     backend: str | None = None,
+    *,
+    gp: bool = False,
+    qcp: bool = False,
     **options: Any,
 ) -> Plan:
     """Split the problem, and choose T, the algorithm and the back end, unless they are given.
 
+    `gp` and `qcp` take a geometric or a quasiconvex program, as in cvxpy.
     Other keywords are the parameters of the chosen algorithm and mapping.
     """
     require_problem(problem)
+    if gp or qcp:
+        return _reduced(
+            problem, gp, qcp, {"algorithm": algorithm, "mapping": mapping, "backend": backend} | options
+        )
     if has_fixed_points(problem):
         survey(problem)  # before its plan makes variables of its own
     constrained = mapping == "constrained-projections" and has_fixed_points(problem)
@@ -44,6 +58,22 @@ def compile(
             problem, str(mapping), lambda stated: _planned(stated, algorithm, mapping, backend, options)
         )
     return _planned(problem, algorithm, mapping, backend, options)
+
+
+def _reduced(problem: Any, gp: bool, qcp: bool, options: dict[str, Any]) -> Plan:
+    from .plans.bisection import quasiconvex_plan
+    from .plans.reduced import GeometricPlan
+
+    if gp and qcp:
+        raise ModelError("At most one of gp and qcp can be True.")
+    if has_fixed_points(problem):
+        raise ModelError("Fixed-point constraints cannot be combined with gp=True or qcp=True.")
+    require_continuous(problem)
+    return (
+        GeometricPlan(problem, partial(compile, **options))
+        if gp
+        else quasiconvex_plan(problem, compile, options)
+    )
 
 
 def _planned(
@@ -61,8 +91,11 @@ def _planned(
 def solve(problem: Any, **options: Any) -> Result:
     """Compile and solve, with the keywords of both. Solving the same problem again reuses its plan."""
     require_problem(problem)
-    for ignored in ("enforce_dpp", "ignore_dpp"):
-        options.pop(ignored, None)
+    for unable in ("requires_grad", "nlp"):
+        if options.pop(unable, False):
+            raise ModelError(f"fpmodel cannot solve with {unable}=True; leave that to cvxpy's solvers.")
+    options = {name: value for name, value in options.items() if name not in _IGNORED}
+    options = {name: value for name, value in options.items() if name not in ("gp", "qcp") or value}
     settings = vetted(Settings(**{name: options.pop(name) for name in Settings._fields if name in options}))
     kept, choices = problem._solver_cache.get("fpmodel"), sorted(options.items())
     with time_limited(settings.time_limit):
@@ -73,6 +106,7 @@ def solve(problem: Any, **options: Any) -> Result:
     return result
 
 
+@cvxpys_own_solvers()
 def check(problem: Any, result: Any = None, tol: float = 1e-4, time_limit: float | None = None) -> "Check":
     """Solve a reference with cvxpy, and report objective error, constraint violation and distance.
 
@@ -90,12 +124,11 @@ def check(problem: Any, result: Any = None, tol: float = 1e-4, time_limit: float
     vetted(Settings(time_limit=time_limit))
     survey(problem)
     if has_fixed_points(problem):
-        from .fixedpoint.checking import check_fixed_point
-
-        return check_fixed_point(problem, result, tol, time_limit)
-    from .plans.reference import compare_with_reference
-
-    return compare_with_reference(problem, result, tol, time_limit)
+        from .fixedpoint.checking import check_fixed_point as compare
+    else:
+        from .plans.reference import compare_with_reference as compare
+    with time_limited(time_limit):
+        return compare(problem, result, tol)
 
 
 class _KeptPlan:
@@ -116,11 +149,3 @@ def require_problem(problem: Any) -> None:
 
 def has_fixed_points(problem: Any) -> bool:
     return any(getattr(constraint, "is_implicit", False) for constraint in problem.constraints)
-
-
-def _solve_method(problem: Any, **options: Any) -> float:
-    solve(problem, **options)
-    return problem.value
-
-
-cp.Problem.register_solve("fpmodel", _solve_method)

@@ -17,6 +17,10 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0 when it is solved and any check passed, 1 when not, and 2 for bad input."""
     argv = sys.argv[1:] if argv is None else argv
+    if list(argv[:1]) == ["run"]:  # before anything that would change what the script sees
+        from .run import run
+
+        return run(argv[1:])
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # Plans use Greek letters and models may use any, whatever the console can show.

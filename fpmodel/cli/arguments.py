@@ -15,6 +15,7 @@ _SUMMARIES = {
     "emit": "write a standalone Python program that solves a model",
     "compare": "race the algorithms that fit a model against cvxpy's solvers",
 }
+RUN_SUMMARY = "run a Python script with fpmodel as cvxpy's solver, and report on its solves"
 _EXIT_CODES = "Exits with 0 when the answer is optimal and any check passed, 1 when not, and 2 for bad input."
 
 
@@ -35,15 +36,19 @@ def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
     }
     for name, command in commands.items():
         _add_options(name, command)
+    choices.add_parser("run", help=RUN_SUMMARY)  # its arguments are read in run.py
     if not argv:
         raise ModelError(
             f"A command is needed, as in 'fpmodel solve model.fpm'.\n\n{parser.format_help().rstrip()}"
         )
     if argv[0] not in commands and not argv[0].startswith("-"):
         hint = (
-            f" Try 'fpmodel solve {argv[0]}'." if argv[0].endswith(".fpm") else suggestion(argv[0], commands)
+            f" Try 'fpmodel solve {argv[0]}'."
+            if argv[0].endswith(".fpm")
+            else suggestion(argv[0], choices.choices)
         )
-        raise ModelError(f"There is no command '{argv[0]}'; there are {', '.join(commands)}.{hint}")
+        hint = f" Try 'fpmodel run {argv[0]}'." if argv[0].endswith(".py") else hint
+        raise ModelError(f"There is no command '{argv[0]}'; there are {', '.join(choices.choices)}.{hint}")
     arguments, extra = parser.parse_known_args(argv)
     if extra:
         command = commands[arguments.command]
@@ -52,6 +57,27 @@ def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
         hint = suggestion(extra[0].partition("=")[0], flags) if extra[0].startswith("-") else hint
         hint = hint or f" See '{command.prog} --help'."
         raise ModelError(f"Unexpected argument '{extra[0]}'.{hint}")
+    return arguments
+
+
+def parse_run_arguments(argv: Sequence[str]) -> argparse.Namespace:
+    """As with python itself, whatever follows the script's name is the script's."""
+    parser = _Parser(
+        prog="fpmodel run",
+        description=f"{RUN_SUMMARY[0].upper()}{RUN_SUMMARY[1:]}.",
+        epilog="Exits with the script's exit code. The report goes to standard error.",
+    )
+    add = parser.add_argument
+    add("--check", action="store_true", help="also solve each problem as the script asked, and compare")
+    add("--tol", type=_positive, default=1e-6, help="the relative accuracy to reach (default: 1e-6)")
+    add("--time-limit", metavar="SECONDS", type=_positive, help="for each of fpmodel's solves")
+    add(
+        "command", metavar="SCRIPT [ARGUMENT ...]", nargs=argparse.REMAINDER, help="the script's command line"
+    )
+    arguments = parser.parse_args(argv)
+    arguments.command = arguments.command[arguments.command[:1] == ["--"] :]
+    if not arguments.command:
+        parser.error("a script is needed, as in 'fpmodel run script.py'")
     return arguments
 
 

@@ -2,6 +2,9 @@
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import cvxpy as cp
@@ -18,6 +21,18 @@ from .scale import equilibrate
 PRUNING_SECONDS = 1.0
 SECONDS_TO_READ_A_CONSTRAINT = 2e-4
 
+_is_read = ContextVar("fpmodel_conflicts_are_read", default=True)
+
+
+@contextmanager
+def conflicts_unread() -> Iterator[None]:
+    """For solves whose result nobody gets to see: pruning would often take longer than they do."""
+    token = _is_read.set(False)
+    try:
+        yield
+    finally:
+        _is_read.reset(token)
+
 
 def conflicting(
     model: Model, chooser: Chooser, certificate: tuple[Array, Array], deadline: float = math.inf
@@ -27,6 +42,8 @@ def conflicting(
     No trial starts that is not expected to end by the deadline, a reading of `time.perf_counter`.
     """
     suspects = _used(model, chooser, certificate)
+    if not _is_read.get():
+        return suspects
     expected = max(chooser.first.seconds + SECONDS_TO_READ_A_CONSTRAINT * len(suspects), 0.01)
     # A zero weight keeps the objective's domain, which may be party to the conflict.
     objective = type(model.problem.objective)(0 * model.problem.objective.expr)

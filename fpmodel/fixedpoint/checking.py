@@ -16,8 +16,8 @@ from ..linear.arrays import Array, largest, norm
 from ..operators.constraints import Argmin, ImplicitConstraint
 from ..operators.oracles import NoProx
 from ..plans.base import Settings
-from ..plans.deadline import OutOfTime, keep_time, time_limited
-from ..plans.reference import REFERENCES, Allowance, Check, answer_of, values_kept
+from ..plans.deadline import OutOfTime, keep_time
+from ..plans.reference import REFERENCES, Check, answer_of, solve_in_time, unanswered, values_kept
 from .cuts import FixedSet
 from .faces import SOLVED
 from .resolve import Resolution, Resolver, Unresolved
@@ -35,39 +35,36 @@ _OPAQUE = (
 )
 
 
-def check_fixed_point(
-    problem: cp.Problem, result: Any, tol: float = 1e-4, time_limit: float | None = None
-) -> Check:
+def check_fixed_point(problem: cp.Problem, result: Any, tol: float = 1e-4) -> Check:
     """A second solver is asked before the answer is blamed."""
     status, answer = (problem if result is None else result).status, answer_of(problem, result)
     if answer is None and not str(status).startswith(("infeasible", "unbounded")):
         raise ModelError("There is no answer to check: solve this problem first, and pass its own result.")
-    checks, allowance = [], Allowance(time_limit)
+    checks = []
     with (
         suppress(OutOfTime),
-        time_limited(time_limit),
         values_kept(problem),
         boxes_watched(problem.constraints),
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore")
         for solver, options in REFERENCES:
-            reference = _Reference(problem, solver, options, allowance)
+            reference = _Reference(problem, solver, options)
             try:
                 checks.append(reference.compare(answer, status, result, tol))
             except cp.SolverError:
                 continue
             if checks[-1].ok or checks[-1].violation > 100 * tol:
                 return checks[-1]
-    return checks[0] if checks else allowance.unanswered()
+    return checks[0] if checks else unanswered()
 
 
 class _Reference:
-    def __init__(self, problem: cp.Problem, solver: str, options: dict[str, Any], allowance: Allowance):
-        self._problem, self._solver, self._options, self._allowance = problem, solver, options, allowance
+    def __init__(self, problem: cp.Problem, solver: str, options: dict[str, Any]):
+        self._problem, self._solver, self._options = problem, solver, options
 
     def _solve(self, stage: cp.Problem) -> str:
-        self._allowance.solve(stage, self._solver, self._options)
+        solve_in_time(stage, self._solver, self._options)
         return stage.status
 
     def compare(self, answer: dict[int, Array] | None, status: str, result: Any, tol: float) -> Check:

@@ -48,7 +48,9 @@ def require_values(parameters: list[Any]) -> None:
     for parameter in parameters:
         # A callback's value is computed, never stored.
         if parameter._value is None and parameter.value is None:
-            raise NoValue(f"The parameter {parameter.name()} has no value; set its .value before solving.")
+            raise NoValue(
+                f"The parameter {parameter.name()} has no value; it must have a .value before solving."
+            )
 
 
 def _besides_arguments(node: Any) -> list[Any]:

@@ -37,6 +37,13 @@ def publish(
     problem._solution = Solution(status, value, primal if solved else {}, duals, {})
 
 
+def unpack(problem: Any, solution: Solution) -> None:
+    """Publish a solution that one of cvxpy's reductions has carried back."""
+    publish(problem, solution.status, solution.primal_vars, solution.dual_vars)
+    if solution.status not in SOLUTION_PRESENT:
+        problem._value = problem.solution.opt_val = solution.opt_val
+
+
 def warn_if_unfinished(status: str, advice: str) -> None:
     """For the statuses that cvxpy warns of, and with its opening words, which users' filters match."""
     if status in INACCURATE:
@@ -62,7 +69,7 @@ def publish_statistics(problem: Any, iterations: int, setup_seconds: float, seco
 
 def _as_stored(variable: Any, value: Array) -> Any:
     diagonal = variable.attributes["diag"] and not variable.is_complex()
-    return sp.diags_array(np.diagonal(value), format="csc") if diagonal else value
+    return sp.diags_array(np.diagonal(value)) if diagonal else value
 
 
 def current_value(variable: Any) -> Array | None:

@@ -22,6 +22,7 @@ from .affine_atoms import affine_rule, as_affine, dense, require_finite
 from .columns import Columns
 from .naming import short_name
 from .subclasses import as_its_base, own_affine_atom, recast
+from .validate import require_continuous_variable
 
 
 class ComplexData(Exception):
@@ -129,11 +130,7 @@ class Reader:
         if variable.id not in self._by_variable_id:
             if variable.is_complex():
                 raise ComplexData
-            if variable.attributes["boolean"] or variable.attributes["integer"]:
-                raise ModelError(
-                    f"The variable {variable.name()} is integer or boolean, and fpmodel solves continuous "
-                    "models only. Relax it to an interval, or use a mixed-integer solver."
-                )
+            require_continuous_variable(variable)
             self._by_variable_id[variable.id] = self.columns.variable(variable)
             self.variables.append(variable)
         return self._by_variable_id[variable.id]

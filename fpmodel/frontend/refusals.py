@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-from cvxpy.error import DCPError, ParameterError, SolverError
+from cvxpy.error import DCPError, DGPError, DQCPError, ParameterError, SolverError
 
 from ..errors import ModelError
 
@@ -20,8 +20,20 @@ class NotConvex(ModelError, DCPError):
     """The model breaks the DCP rules."""
 
 
+class NotGeometric(ModelError, DGPError):
+    """The model breaks the DGP rules."""
+
+
+class NotQuasiconvex(ModelError, DQCPError):
+    """The model breaks the DQCP rules."""
+
+
 class Refused(ModelError, SolverError):
     """The model, its data or an option is not one that fpmodel takes."""
+
+
+class NotContinuous(Refused):
+    """The model has integer variables, or a choice from a finite set."""
 
 
 class NoValue(Refused, ParameterError):

@@ -17,9 +17,10 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.expressions.leaf import Leaf
+from cvxpy.reductions.solvers.solving_chain import DPP_ERROR_MSG
 
 from .naming import short_name
-from .refusals import NotConvex
+from .refusals import NotContinuous, NotConvex
 from .semidefinite import settle_quadratics
 
 PLAINLY_AFFINE = {AddExpression, NegExpression, Promote, Sum, index, special_index, reshape, transpose}
@@ -32,6 +33,30 @@ def require_convex(problem: Any) -> None:
     for item in items:
         if not _is_dcp(item):
             raise NotConvex(_explanation(item))
+
+
+def require_dpp(problem: Any, gp: bool) -> None:
+    """Raise what cvxpy does for `enforce_dpp=True`, though fpmodel has no need of those rules."""
+    settle_quadratics([problem.objective, *problem.constraints])
+    convex = problem.is_dgp() if gp else problem.is_dcp()
+    if convex and not problem.is_dpp("dgp" if gp else "dcp", quad_form_dpp="qp"):
+        raise cp.DPPError(DPP_ERROR_MSG)
+
+
+def require_continuous(problem: Any) -> None:
+    for variable in problem.variables():
+        require_continuous_variable(variable)
+    for constraint in problem.constraints:
+        if isinstance(constraint, cp.FiniteSet):
+            raise NotContinuous(f"{short_name(constraint)} is not a continuous constraint.")
+
+
+def require_continuous_variable(variable: Any) -> None:
+    if variable.attributes["boolean"] or variable.attributes["integer"]:
+        raise NotContinuous(
+            f"The variable {variable.name()} is integer or boolean, and fpmodel solves continuous "
+            "models only. Relax it to an interval, or use a mixed-integer solver."
+        )
 
 
 def _is_plainly_linear(constraint: Any, affine: set[int]) -> bool:

@@ -15,7 +15,8 @@ from ..driver.candidate import Residuals
 from ..driver.certificates import MARGIN
 from ..fixedpoint.search import find_fixed_point
 from ..linear.arrays import Array, largest, norm
-from .hosts import Hosts, OutOfTime
+from ..plans.deadline import OutOfTime
+from .hosts import Hosts
 from .messages import Reply
 
 SMALLEST_SCALE = 1e-4  # below it, rounding in the agents' inner solves would be taken for a disagreement

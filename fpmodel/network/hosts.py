@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError
+from ..plans.deadline import OutOfTime
 from ..plans.threads import one_blas_pool
 from .agent import Agent
 
@@ -17,10 +18,6 @@ Questions = Mapping[int, tuple[Any, ...]]  # each agent's arguments, by its plac
 
 # How long past the time limit an answer is awaited. Agents stop at the limit, and need a moment to reply.
 GRACE_SECONDS = 1.0
-
-
-class OutOfTime(Exception):
-    """The time limit came in the middle of something."""
 
 
 @dataclass

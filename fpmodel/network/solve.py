@@ -13,9 +13,10 @@ from ..driver.driver import inaccurate_bound
 from ..errors import ModelError, suggestion
 from ..fixedpoint.options import Options
 from ..plans.base import Settings
+from ..plans.deadline import OutOfTime
 from ..plans.progress import Display
 from .evidence import Settled
-from .hosts import Hosts, OutOfTime
+from .hosts import Hosts
 from .messages import Profile
 from .report import NetworkPlan, NetworkResult, explained
 from .ring import RING_METHODS, Ring

@@ -1,7 +1,6 @@
 """Compares an answer with the one that cvxpy's own solvers give."""
 
 import math
-import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +15,7 @@ from ..frontend.audit import violation
 from ..frontend.publish import current_value, objective_value, set_values
 from ..frontend.validate import require_convex
 from ..linear.arrays import Array
+from .deadline import seconds_left
 
 # At their defaults these solvers can be off by more than a check allows, while reporting success.
 REFERENCES: list[tuple[str, dict[str, Any]]] = [
@@ -54,29 +54,20 @@ class Check:
         return f"{verdict}{': ' if known else ''}{known}" + (f". {self.note}" if self.note else "")
 
 
-class Allowance:
-    """The time that a check has left, shared by all its solvers."""
+def solve_in_time(problem: Any, solver: str, options: dict[str, Any]) -> None:
+    """Raises cvxpy's SolverError unless the solver finishes within the time limit in force."""
+    if (left := seconds_left()) == 0:
+        raise cp.SolverError(cp.USER_LIMIT)
+    limit = {} if left is None else {TIME_OPTIONS[solver]: max(left, 1e-3)}
+    problem.solve(solver=solver, ignore_dpp=True, **options | limit)
+    # SCS calls whatever it has at its limit inaccurate.
+    if problem.status == cp.USER_LIMIT or (seconds_left() == 0 and problem.status.endswith("_inaccurate")):
+        raise cp.SolverError(cp.USER_LIMIT)
 
-    def __init__(self, seconds: float | None) -> None:
-        self._end = None if seconds is None else time.perf_counter() + seconds
 
-    @property
-    def left(self) -> float | None:
-        return None if self._end is None else max(self._end - time.perf_counter(), 0.0)
-
-    def solve(self, problem: Any, solver: str, options: dict[str, Any]) -> None:
-        """Raises cvxpy's SolverError unless the solver finishes in time."""
-        if self.left == 0:
-            raise cp.SolverError(cp.USER_LIMIT)
-        limit = {} if self.left is None else {TIME_OPTIONS[solver]: max(self.left, 1e-3)}
-        problem.solve(solver=solver, ignore_dpp=True, **options | limit)
-        # SCS calls whatever it has at its limit inaccurate.
-        if problem.status == cp.USER_LIMIT or (self.left == 0 and problem.status.endswith("_inaccurate")):
-            raise cp.SolverError(cp.USER_LIMIT)
-
-    def unanswered(self, violated: float = math.nan) -> Check:
-        note = "None of cvxpy's solvers gave a reference" + " within the time limit" * (self.left == 0)
-        return Check(False, math.nan, violated, math.nan, math.nan, "no solver", f"{note}.")
+def unanswered(violated: float = math.nan) -> Check:
+    note = "None of cvxpy's solvers gave a reference" + " within the time limit" * (seconds_left() == 0)
+    return Check(False, math.nan, violated, math.nan, math.nan, "no solver", f"{note}.")
 
 
 @contextmanager
@@ -107,11 +98,8 @@ def answer_of(problem: Any, result: Any) -> dict[int, Array] | None:
     return {variable.id: np.asarray(value) for variable, value in zip(variables, values, strict=True)}
 
 
-def compare_with_reference(
-    problem: Any, result: Any, tol: float = 1e-4, time_limit: float | None = None
-) -> Check:
+def compare_with_reference(problem: Any, result: Any, tol: float = 1e-4) -> Check:
     """A second solver is asked before the answer is blamed."""
-    allowance = Allowance(time_limit)
     require_convex(problem)
     status, answer = (problem if result is None else result).status, answer_of(problem, result)
     if answer is None and not str(status).startswith(("infeasible", "unbounded")):
@@ -123,7 +111,7 @@ def compare_with_reference(
             set_values(problem, answer)
             value, violated = objective_value(problem), violation(_all_constraints(problem))
         failed = None
-        for solver, reference in _references(problem, allowance):
+        for solver, reference in _references(problem):
             check = _compared(reference, solver, answer, status, value, violated, tol)
             if check.ok and result is not None and abs(result.value - value) > tol * (1 + abs(value)):
                 check.ok, check.note = (
@@ -134,19 +122,19 @@ def compare_with_reference(
             if check.ok or violated > tol:
                 return check
             failed = check if failed is None else failed
-    return allowance.unanswered(violated) if failed is None else failed
+    return unanswered(violated) if failed is None else failed
 
 
 def _all_constraints(problem: Any) -> list[Any]:
     return problem.constraints + [part for variable in problem.variables() for part in variable.domain]
 
 
-def _references(problem: Any, allowance: Allowance) -> Iterator[tuple[str, Any]]:
+def _references(problem: Any) -> Iterator[tuple[str, Any]]:
     for solver, options in REFERENCES:
         set_values(problem, None)  # some of cvxpy's graph forms trip over values that are present
         reference = cp.Problem(problem.objective, problem.constraints)
         try:
-            allowance.solve(reference, solver, options)
+            solve_in_time(reference, solver, options)
         except cp.SolverError:
             continue
         yield solver, reference

@@ -93,7 +93,9 @@ def test_a_limit_exits_with_one(run):
 
 
 def test_a_failed_check_exits_with_one(run, monkeypatch):
-    monkeypatch.setattr(commands, "check", lambda problem, result: Check(False, 0.5, 0, 1, 2, "CLARABEL"))
+    monkeypatch.setattr(
+        commands, "check", lambda problem, result, **__: Check(False, 0.5, 0, 1, 2, "CLARABEL")
+    )
     code, out, _ = run("solve", "model.fpm", "--check", model=NEAREST)
     assert code == 1 and "FAILED" in out
 
