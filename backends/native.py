@@ -11,6 +11,7 @@ import math
 import os
 import sys
 import warnings
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -61,13 +62,12 @@ def _target() -> tuple[Any, Any, str]:
     return llvm, machine, f"{llvmlite.__version__} {sys.platform} {cpu} {features}"
 
 
-@cache
-def kernel(source: str) -> Any:
-    """The function `kernel(arrays, integers, reals)` of this source, taking three addresses."""
+@contextlib.contextmanager
+def _or_no_kernel() -> Iterator[None]:
     if not kernels_work():
         raise NoKernel
     try:
-        return _built(source)
+        yield
     except Exception as error:  # a broken numba or llvmlite can raise anything
         _failures.append(error)
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
@@ -75,22 +75,48 @@ def kernel(source: str) -> Any:
         raise NoKernel from error
 
 
-def _built(source: str) -> Any:
-    llvm, machine, platform = _target()
-    path = cache_folder() / f"{hashlib.sha256((platform + source).encode()).hexdigest()[:32]}.kernel"
-    stored = _read(path)
-    if stored is None:
-        compiled = _compiled(source)
-        module = llvm.parse_assembly(compiled.inspect_llvm())
-        if any(part.is_declaration and not part.name.startswith("llvm.") for part in module.functions):
-            return _Loaded(compiled.address, compiled)  # it needs numba's runtime, so it cannot be stored
-        stored = compiled.native_name.encode() + b"\n" + machine().emit_object(module)
-        _write(path, stored)
-    name, code = stored.split(b"\n", 1)
+@cache
+def kernel(source: str) -> Any:
+    """The function `kernel(arrays, integers, reals)` of this source, taking three addresses."""
+    with _or_no_kernel():
+        llvm, machine, _ = _target()
+        stored = _read(path := _path(source))
+        if stored is None:
+            compiled = _compiled(source)
+            module = llvm.parse_assembly(compiled.inspect_llvm())
+            if any(part.is_declaration and not part.name.startswith("llvm.") for part in module.functions):
+                return _Loaded(compiled.address, compiled)  # it needs numba's runtime, so it cannot be stored
+            stored = compiled.native_name.encode() + b"\n" + machine().emit_object(module)
+            _write(path, stored)
+        name, code = stored.split(b"\n", 1)
+        engine = _engine(code)
+        return _Loaded(engine.get_function_address(name.decode()), engine)
+
+
+def loaded_object(
+    source: str, build: Callable[[Any, Any], bytes], symbols: Callable[[], dict[str, int]]
+) -> Any:
+    """An engine that holds what `build` makes of the source, given llvmlite and a target machine."""
+    with _or_no_kernel():
+        llvm, machine, _ = _target()
+        code = _read(path := _path(source))
+        if code is None:
+            _write(path, code := build(llvm, machine()))
+        for name, address in symbols().items():
+            llvm.add_symbol(name, address)
+        return _engine(code)
+
+
+def _path(source: str) -> Path:
+    return cache_folder() / f"{hashlib.sha256((_target()[2] + source).encode()).hexdigest()[:32]}.kernel"
+
+
+def _engine(code: bytes) -> Any:
+    llvm, machine, _ = _target()
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    return _Loaded(engine.get_function_address(name.decode()), engine)
+    return engine
 
 
 class _Loaded:

@@ -252,9 +252,6 @@ class InteriorPointRecipe(Recipe):
     ) -> Any:
         return self.kind(split.form, scaling)
 
-    def step_cost(self, algorithm: Any, form: Form) -> float:
-        return self.kind.step_cost(form)
-
     def steps(self, algorithm: Any, form: Form) -> float:
         return 15
 

@@ -9,11 +9,7 @@ import scipy.sparse as sp
 
 from .arrays import Array
 from .spectrum import largest_eigenvalue
-
-# Seconds, for the cost model: one NumPy call, and one entry of a dense or sparse product.
-CALL = 1e-6
-DENSE_ENTRY = 2e-10
-SPARSE_ENTRY = 1e-9
+from .timings import CALL, SPARSE_ENTRY
 
 
 @dataclass(eq=False, repr=False)

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .arrays import Array, Index, Steps, as_indices, as_slice, places_of
-from .base import CALL, LinearMap
+from .base import LinearMap
 from .maps import Dense, Gather, Sparse
+from .timings import CALL
 
 
 @dataclass(eq=False, repr=False)

@@ -10,7 +10,8 @@ import scipy.fft
 import scipy.sparse as sp
 
 from .arrays import Array
-from .base import CALL, LinearMap
+from .base import LinearMap
+from .timings import CALL
 
 
 @dataclass(eq=False, repr=False)

@@ -1,19 +1,22 @@
 """Solves the quasi-definite system [[P + diag(a), Aᵀ], [A, −diag(b)]] [x, y] = [r, s], for a, b > 0."""
 
+from copy import copy
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from .arrays import Array
-from .base import CALL, SPARSE_ENTRY
+from .base import same
 from .kkt_banded import BandedNormal
-from .kkt_cost import PIVOTED_ORDER, Route, cheapest_route, pivoted_route
+from .kkt_cost import Route, cheapest_route
 from .kkt_dense import DenseNormal, PivotedSystem
 from .kkt_leaves import Leaves
 from .kkt_private import PrivateNormal, private_columns
 from .kkt_sparse import SparseSystem
+from .layout import PIVOTED_ORDER
 from .matrix import Matrix
+from .timings import CALL, SPARSE_ENTRY
 
 
 class Estimate(NamedTuple):
@@ -38,16 +41,7 @@ class KKT:
     def __init__(self, A: Matrix, P: Any = None, method: str | None = None) -> None:
         if method not in (None, "dense", "banded", "sparse"):
             raise ValueError(f"unknown factorisation {method!r}")
-        self._leaves: Leaves | None = None
-        self._diagonal: Array | None = None
-        if sum(A.shape) <= PIVOTED_ORDER and method in (None, "dense"):
-            route = pivoted_route(sum(A.shape))
-        else:
-            self._diagonal, P = _split_diagonal(P)
-            leaves = Leaves(A, P)
-            A, P = leaves.core, leaves.coupling
-            self._leaves = leaves if leaves.count else None
-            route = cheapest_route(A, P, method)
+        self._diagonal, self._leaves, A, P, route = _reduced(A, P, method)
         self.method = route.method
         self._core = core = _system_solver(route, A, P)
         normal = core.normal if isinstance(core, NormalEquations) else None
@@ -71,14 +65,26 @@ class KKT:
 
 
 def estimate(A: Matrix, P: Any = None) -> Estimate:
-    """What `KKT(A, P)` would choose and cost, without factorising."""
-    if sum(A.shape) <= PIVOTED_ORDER:
-        route, overhead = pivoted_route(sum(A.shape)), 0.0
-    else:
-        leaves = Leaves(A, _split_diagonal(P)[1])
-        route = cheapest_route(leaves.core, leaves.coupling, None)
-        overhead = 8 * CALL * len(leaves.rounds) + 5 * SPARSE_ENTRY * leaves.count
-    return Estimate(route.method, route.factor_seconds + overhead, route.solve_seconds + overhead)
+    """What `KKT(A, P)` would choose and cost. The analysis stays with A, for that system to use."""
+    _, leaves, _, _, route = _reduced(A, P, None)
+    overhead = 8 * CALL * len(leaves.rounds) + 5 * SPARSE_ENTRY * leaves.count if leaves else 0.0
+    return Estimate(route.method, *route.seconds.plus(overhead, overhead))
+
+
+def _reduced(A: Matrix, P: Any, method: str | None) -> tuple[Array | None, Leaves | None, Matrix, Any, Route]:
+    """P's diagonal if that is all of it, the leaves, what they leave of A and P, and the route for that."""
+    if sum(A.shape) <= PIVOTED_ORDER and method in (None, "dense"):
+        return None, None, A, P, cheapest_route(A, P, method)
+    diagonal, P = _split_diagonal(P)
+    known = next((found for given, found in A.analyses if same(given, (method, P))), None)
+    if known is None:
+        leaves = Leaves(A, P)
+        known = leaves if leaves.count else None, cheapest_route(leaves.core, leaves.coupling, method)
+        A.analyses[:] = [*A.analyses[-1:], ((method, P), known)]
+    if known[0] is None:
+        return diagonal, None, A, P, known[1]
+    # Each system folds its own diagonals into its copy.
+    return diagonal, copy(known[0]), known[0].core, known[0].coupling, known[1]
 
 
 def _split_diagonal(P: Any) -> tuple[Array | None, Any]:
@@ -93,8 +99,8 @@ def _split_diagonal(P: Any) -> tuple[Array | None, Any]:
 
 
 def _system_solver(route: Route, A: Matrix, P: Any) -> SystemSolver:
-    if route.method == "sparse":
-        return SparseSystem(A, P)
+    if route.layout is not None:
+        return SparseSystem(A, P, route.layout)
     if route.side == "both":
         return PivotedSystem(A, P)
     vectors = A if route.side == "columns" else A.transposed

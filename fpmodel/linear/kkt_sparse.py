@@ -1,4 +1,4 @@
-"""Sparse LDLᵀ factorisation of a whole quasi-definite system, by qdldl."""
+"""A whole quasi-definite system as one symmetric matrix, with its unknowns numbered through x and then y."""
 
 from typing import Any
 
@@ -6,43 +6,36 @@ import numpy as np
 import scipy.sparse as sp
 
 from .arrays import Array
+from .bordered import symmetric_factors
+from .layout import Layout, Pattern
 from .matrix import Matrix
 
 
+def system_entries(A: Matrix, P: Any) -> tuple[Pattern, Array, Array]:
+    """The pattern, which ends with the diagonal; the values before that; and the dense block."""
+    (m, n), entries = A.shape, A.sparse.tocoo(copy=False)
+    near, far, values = [entries.col], [entries.row + n], [entries.data]
+    if P is not None:
+        upper = sp.triu(P, format="coo")
+        near, far, values = [*near, upper.row], [*far, upper.col], [*values, upper.data]
+    diagonal = np.arange(n + m, dtype=np.int32)
+    sides, block = (A.rows + n, A.columns), A.block
+    if A.rows.size < A.columns.size:
+        sides, block = sides[::-1], block.T
+    pattern = Pattern(n + m, np.concatenate([*near, diagonal]), np.concatenate([*far, diagonal]))
+    if not block.size:
+        return pattern, np.concatenate(values), np.zeros((0, 0))
+    return pattern._replace(many=sides[0], few=sides[1]), np.concatenate(values), block
+
+
 class SparseSystem:
-    def __init__(self, A: Matrix, P: Any) -> None:
-        m, n = A.shape
-        self.columns = n
-        corner = sp.eye_array(n, format="csr")
-        self.own = np.zeros(n)
-        if P is not None:
-            self.own = P.diagonal()
-            corner = corner + sp.tril(P, -1, format="csr")
-        rows = A.all_sparse()
-        # Rows of the lower triangle are columns of the upper one; each ends on the diagonal.
-        below = sp.hstack([rows, sp.eye_array(m, format="csr")], format="csr")
-        corner.resize((n, n + m))
-        self.upper = sp.csc_array(sp.vstack([corner, below], format="csr").T)
-        self.upper.sort_indices()
-        self.diagonal = self.upper.indptr[1:] - 1
-        self.solver: Any = None
+    def __init__(self, A: Matrix, P: Any, layout: Layout) -> None:
+        self.columns = A.shape[1]
+        self.factors = symmetric_factors(layout, *system_entries(A, P)[1:])
 
     def factor(self, a: Array, b: Array) -> None:
-        import qdldl
-
-        pivots = np.concatenate([a + self.own, -b])
-        for shift in (0.0, 1e-12, 1e-9, 1e-6, 1e-3):
-            self.upper.data[self.diagonal] = pivots + shift * np.sign(pivots) * (1 + np.abs(pivots))
-            try:
-                if self.solver is None:
-                    self.solver = qdldl.Solver(self.upper, upper=True)
-                else:
-                    self.solver.update(self.upper, upper=True)
-            except RuntimeError:  # a pivot that cancelled to zero
-                continue
-            return
+        self.factors.factor(np.concatenate([a, -b]))
 
     def solve(self, r: Array, s: Array) -> tuple[Array, Array]:
-        both = np.concatenate((r, s))
-        both = np.full_like(both, np.nan) if self.solver is None else self.solver.solve(both)
+        both = self.factors.solve(np.concatenate((r, s)))
         return both[: self.columns], both[self.columns :]

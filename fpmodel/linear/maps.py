@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .arrays import Array, Index, Steps, as_indices, as_slice, places_of
-from .base import CALL, DENSE_ENTRY, LinearMap
+from .base import LinearMap
+from .timings import CALL, DENSE_ENTRY
 
 # Up to this many entries, a dense product beats the overhead of a sparse one.
 TINY_MATRIX = 4000

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,6 +31,11 @@ class Matrix:
     def transposed(self) -> "Matrix":
         """A view that shares the numbers, so its sparse part is stored by columns."""
         return Matrix(self.sparse.T, self.block.T, self.columns, self.rows)
+
+    @cached_property
+    def analyses(self) -> list[Any]:
+        """The last few that were made for factorising. The numbers must not change once there is one."""
+        return []
 
     @cached_property
     def _crossing(self) -> tuple[Index, Index]:

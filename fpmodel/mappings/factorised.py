@@ -14,6 +14,7 @@ FACTORISATIONS = {
     "dense": "dense Cholesky on the smaller side",
     "banded": "banded Cholesky",
     "sparse": "sparse LDLᵀ",
+    "bordered": "sparse LDLᵀ with a dense border",
 }
 
 

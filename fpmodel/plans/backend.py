@@ -1,12 +1,15 @@
 """Finds back ends through the entry-point group `fpmodel.backends`."""
 
 from functools import cache
+from importlib import import_module
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any, Protocol
 
 from ..errors import ModelError, suggestion
 from ..form.form import Form
+from ..linear.arrays import Array
+from ..linear.ldl import SUPERNODAL, Analysis
 
 DEFAULT = "numpy"
 _ENTRY_POINTS = {point.name: point for point in entry_points(group="fpmodel.backends")}
@@ -41,3 +44,10 @@ def prepared(algorithm: Any, form: Form, forced: str | None) -> tuple[Any, str]:
         if (faster := find_backend(name).prepare(algorithm, form, forced is not None)) is not None:
             return faster, name
     return algorithm, forced or DEFAULT
+
+
+def _supernodal(size: int, near: Array, far: Array) -> Analysis | None:
+    return import_module("fpmodel_backends.ldl.supernodal").analyse(size, near, far)
+
+
+SUPERNODAL.append(_supernodal)

@@ -205,10 +205,23 @@ def test_each_way_of_solving_meets_the_step_equations(build, rooted, modes, meth
 
 def test_step_cost_knows_what_is_dear():
     def cost(problem):
-        return InteriorPoint.step_cost(Model(problem).form)
+        return InteriorPoint(Model(problem).form).step_cost
 
     X, x = cp.Variable((100, 100), PSD=True), cp.Variable(1000)
     few_rows = cp.Problem(cp.Minimize(cp.sum(X)), [cp.diag(X) == 1])
     assert 30 * cost(few_rows) < cost(cp.Problem(cp.Minimize(cp.sum(cp.abs(X - 1)))))
     black_box = fp.matrix_free(aslinearoperator(sp.eye_array(1000)))
     assert cost(cp.Problem(cp.Minimize(cp.norm1(black_box @ x - 1)))) == math.inf
+
+
+def test_zeros_in_a_dense_block_do_not_upset_the_scaling():
+    rng = np.random.default_rng(0)
+    W, gains = rng.random((300, 150)), rng.random(150)
+    W[80:, 40:] = 0
+    x, steps = cp.Variable(150), []
+    for matrix in (W, sp.csr_array(W), np.triu(W)):
+        problem = cp.Problem(cp.Maximize(gains @ x), [matrix @ x <= 1, x >= 0])
+        result = fp.compile(problem, algorithm="interior-point").solve()
+        assert result.status == "optimal"
+        steps.append(result.iterations)
+    assert max(steps) < 25

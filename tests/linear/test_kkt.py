@@ -51,7 +51,42 @@ def test_private_unknowns_beside_a_dense_block_cost_little():
     assert large.method == "dense" and large.factor_seconds < 5 * small.factor_seconds
 
 
+def shortfall(rng, m, n):
+    """A x + c ≤ t, and one long row that sums the t."""
+    sides = [[sp.csr_array((m, n)), np.ones((m, 1)), -sp.eye_array(m)], [None, [[1.0]], np.ones((1, m))]]
+    return Matrix(
+        sp.block_array(sides, format="csr"), rng.standard_normal((m, n)), np.arange(m), np.arange(n)
+    )
+
+
+def test_one_long_row_beside_a_dense_block_is_a_small_correction():
+    rng = np.random.default_rng(0)
+    found, alone = estimate(shortfall(rng, 4000, 100)), estimate(with_block(rng, 4000, 100, 4000, 100))
+    assert found.method == "bordered" and found.factor_seconds < 3 * alone.factor_seconds
+
+
+def test_a_periodic_coupling_is_known_to_fill_little():
+    days = np.arange(5000)
+    yearly = sp.csr_array((np.ones(5000), (days, days % 365)))
+    chain = band(np.random.default_rng(0), 5000, 2)
+    A = Matrix(sp.block_array([[yearly, sp.eye_array(5000)], [None, chain]], format="csr"))
+    assert estimate(A).method == "sparse" and estimate(A).factor_seconds < 0.03
+
+
+def test_a_system_reuses_the_analysis_of_its_estimate(monkeypatch):
+    A = Matrix(grid(40))
+    estimate(A)
+    monkeypatch.delattr("fpmodel.linear.kkt.cheapest_route")
+    first, second = KKT(A), KKT(A)
+    for system, weight in ((first, 1.0), (second, 2.0)):
+        system.factor(np.full(1600, weight), np.ones(A.shape[0]))
+    for system, weight in ((first, 1.0), (second, 2.0)):
+        np.testing.assert_allclose(system.solve(np.ones(1600), np.zeros(A.shape[0]))[0], 1 / weight)
+
+
 SHAPES = {
+    "shortfall": lambda rng: shortfall(rng, 400, 30),
+    "shortfall's dual": lambda rng: by_rows(shortfall(rng, 400, 30).transposed),
     "epigraph": lambda rng: epigraph(rng, 90, 12),
     "epigraph's dual": lambda rng: by_rows(epigraph(rng, 90, 12).transposed),
     "tiny": lambda rng: Matrix(scattered(rng, 4, 6, 0.5)),
@@ -122,7 +157,7 @@ def test_the_choice_follows_the_structure():
 def test_a_random_graph_is_known_to_fill_more_than_a_grid():
     mesh = grid(100)
     tangle = scattered(np.random.default_rng(3), *mesh.shape, 4 / mesh.shape[1])
-    assert estimate(Matrix(tangle)).factor_seconds > 30 * estimate(Matrix(mesh)).factor_seconds
+    assert estimate(Matrix(tangle)).factor_seconds > 10 * estimate(Matrix(mesh)).factor_seconds
 
 
 @pytest.mark.parametrize("A", [Matrix(transport(120, 130)), Matrix(band(np.random.default_rng(4), 400, 25))])

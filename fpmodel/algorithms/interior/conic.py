@@ -33,6 +33,7 @@ class Conic:
     softness: Array
     equalities: int
     cones: list[Barrier]
+    system: Any = None  # of a step, once it has been analysed
 
 
 class Expansion:

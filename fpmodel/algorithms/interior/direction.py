@@ -7,7 +7,7 @@ import numpy as np
 from ...linear.arrays import Array, norm
 from ...linear.maps import TINY_MATRIX, Dense
 from .conic import Conic
-from .system import BlockSystem, DiagonalSystem, is_polyhedral
+from .system import BlockSystem, step_system
 
 _FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 1e-8, 1e-15, 1e-5
 _REFINEMENTS = 4
@@ -29,7 +29,7 @@ class StepEquations:
 
     def __init__(self, conic: Conic) -> None:
         self.conic = conic
-        self.system = DiagonalSystem(conic) if is_polyhedral(conic) else BlockSystem(conic)
+        self.system = step_system(conic)
         m, n = conic.G.shape
         self.G: Any = Dense(conic.G.dense()) if m * n <= 5 * TINY_MATRIX else conic.G
         self.soft = bool(conic.softness.any())

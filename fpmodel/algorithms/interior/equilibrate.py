@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ...linear.arrays import Array, largest
+from ...linear.arrays import Array, as_slice, largest
 from ...linear.matrix import Matrix
 from .conic import Conic, scaled_square
 from .orthant import Orthant
@@ -44,11 +44,13 @@ def _balance(conic: Conic) -> tuple[Array, Array]:
     """
     G, (m, n) = conic.G, conic.G.shape
     sparse = G.sparse
+    sparse.eliminate_zeros()
     squares = Matrix(
         sp.csr_array((sparse.data**2, sparse.indices, sparse.indptr), (m, n)), G.block**2, G.rows, G.columns
     )
     row_counts = np.diff(sparse.indptr).astype(float)
-    row_counts[G.rows] += G.columns.size
+    stored = G.block != 0
+    row_counts[G.rows] += np.count_nonzero(stored, axis=1)
     # A bound says nothing about its column's size.
     informative = row_counts > 1
     tied = [(cone.rows, groups) for cone in conic.cones if (groups := cone.groups()) is not None]
@@ -58,7 +60,9 @@ def _balance(conic: Conic) -> tuple[Array, Array]:
     column_counts = np.bincount(sparse.indices, np.repeat(informative, np.diff(sparse.indptr)), n).astype(
         float
     )
-    column_counts[G.columns] += G.rows.size
+    column_counts[G.columns] += np.count_nonzero(
+        stored[as_slice(np.flatnonzero(informative[G.rows]))], axis=0
+    )
     diagonal = conic.curvature.copy()
     if conic.P is not None:
         diagonal[: conic.P.shape[0]] += conic.P.diagonal()

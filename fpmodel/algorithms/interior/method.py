@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -62,10 +63,10 @@ class InteriorPoint:
         self.factorisation = ""
         self._programs: dict[bool, ScaledProgram] = {}
 
-    @staticmethod
-    def step_cost(form: Form) -> float:
-        """Estimated seconds for one iteration; infinite where there is no explicit matrix."""
-        return interior_step_seconds(form)
+    @cached_property
+    def step_cost(self) -> float:
+        """Estimated seconds for one iteration. The path reuses the program and analysis made for it."""
+        return interior_step_seconds(self.form, lambda: self._program(False).conic)
 
     def describe(self) -> str:
         factors = f", by {self.factorisation} factorisation" if self.factorisation else ""

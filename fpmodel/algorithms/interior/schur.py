@@ -10,11 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...linear.arrays import Array, joined
-from ...linear.kkt_cost import BLAS_FLOP
+from ...linear.timings import CALL, KRONECKER_ENTRY, SPARSE_ENTRY, congruence_seconds
 from .semidefinite import Semidefinite
-
-# Seconds for one entry of the symmetric Kronecker product.
-_KRONECKER_ENTRY = 1.2e-8
 
 
 class Packed(NamedTuple):
@@ -25,17 +22,19 @@ class Packed(NamedTuple):
     values: Array
 
 
-def dense_gram_seconds(order: int, matrices: float) -> float:
-    return matrices * order**2 * (5e-9 + BLAS_FLOP * (4 * order + matrices / 2))
-
-
 def sparse_gram_seconds(order: int, lengths: Array, used: int) -> tuple[float, Array]:
     """The cost, and which matrices have so many entries that dense products are better for them."""
     entries = min(used, int(np.sum(np.minimum(lengths, order))))
-    heavy = _KRONECKER_ENTRY * lengths * entries > dense_gram_seconds(order, 1)
+    heavy = KRONECKER_ENTRY * lengths * entries > congruence_seconds(order, 1)
     entries = min(used, int(lengths[~heavy].sum()))
-    each = dense_gram_seconds(order, 1) + 1e-9 * lengths.sum()
-    return 1e-4 + _KRONECKER_ENTRY * entries**2 + 1e-9 * lengths.sum() * entries + each * heavy.sum(), heavy
+    each = congruence_seconds(order, 1) + SPARSE_ENTRY * lengths.sum()
+    return (
+        100 * CALL
+        + KRONECKER_ENTRY * entries**2
+        + SPARSE_ENTRY * lengths.sum() * entries
+        + each * heavy.sum(),
+        heavy,
+    )
 
 
 class BatchGram:
@@ -141,7 +140,7 @@ class Congruence:
                 continue
             nodes, lengths = np.unique(data.nodes[own], return_counts=True)
             self.cliques.append(nodes)
-            dense = dense_gram_seconds(cone.order, nodes.size)
+            dense = congruence_seconds(cone.order, nodes.size)
             if dense > 2e-4 and not batched:
                 sparse, heavy = sparse_gram_seconds(cone.order, lengths, np.unique(data.rows[own]).size)
                 if 2 * sparse < dense:

@@ -1,19 +1,22 @@
 """The linear system of a step: [[P + diag(a), Gᵀ], [G, −H − diag(b)]]."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...linear.arrays import Array
-from ...linear.kkt import KKT
-from ...linear.kkt_cost import BLAS_FLOP
+from ...linear.bordered import AllSparse, Bordered, symmetric_factors
+from ...linear.kkt import KKT, estimate
+from ...linear.kkt_sparse import system_entries
+from ...linear.layout import Pattern, all_dense, cheapest_layout
 from ...linear.maps import Sparse
 from ...linear.matrix import Matrix
-from .bordered import Bordered, choose_core
+from ...linear.timings import BLAS_FLOP, Seconds, congruence_seconds
 from .conic import Conic
 from .orthant import Orthant
-from .schur import BatchGram, Congruence, Packed, SquareRoot, dense_gram_seconds
+from .schur import BatchGram, Congruence, Packed, SquareRoot
 from .semidefinite import Semidefinite
 
 
@@ -96,10 +99,11 @@ class MatrixBlock:
         return whole and not busy[columns].any()
 
 
-def matrix_blocks(conic: Conic, entries: tuple[Array, Array, Array], variables: bool) -> list[MatrixBlock]:
+def matrix_blocks(conic: Conic, variables: bool) -> list[MatrixBlock]:
     cones = [cone for cone in conic.cones if isinstance(cone, Semidefinite)]
     if not cones:
         return []
+    entries = matrix_entries(conic.G)
     n, in_matrix = conic.q.size, np.zeros(conic.h.size, dtype=bool)
     for cone in cones:
         in_matrix[cone.rows] = True
@@ -119,17 +123,14 @@ class BlockSystem:
 
     def __init__(self, conic: Conic, rooted: bool = False) -> None:
         m, n = self.shape = conic.G.shape
-        row, column, value = entries = matrix_entries(conic.G)
-        self.blocks = matrix_blocks(conic, entries, not rooted)
+        self.blocks = matrix_blocks(conic, not rooted)
         self.plain = [cone for cone in conic.cones if not isinstance(cone, Semidefinite)]
         self.exact = tuple(block.cone for block in self.blocks if block.mode != "kept")
         self.congruences = [Congruence(block.cone, block.data, rooted) for block in self.blocks]
-        patterns = [(column, row + n)]
-        if conic.P is not None:
-            upper = sp.triu(conic.P, format="coo")
-            patterns.append((upper.row, upper.col))
-            value = np.concatenate([value, upper.data])
-        patterns.append((np.arange(n + m), np.arange(n + m)))
+        # Semidefinite rows that are eliminated take their entries of a dense block with them.
+        G = Matrix(conic.G.all_sparse()) if self.blocks else conic.G
+        plain, value, dense = system_entries(G, widened(conic.P, n))
+        patterns = [(plain.near, plain.far)]
         size = n + m
         for cone in self.plain:
             places = np.concatenate(
@@ -160,9 +161,13 @@ class BlockSystem:
         weak = np.zeros(size, dtype=bool)
         weak[: n + conic.equalities] = True
         cliques = [place[clique] for congruence in self.congruences for clique in congruence.cliques]
-        core = choose_core(self.kept.size, near, far, cliques, weak[self.kept]) | rooted
-        self.method = "dense" if core.all() else "bordered" if core.any() else "sparse"
-        self.factors = Bordered(self.kept.size, near, far, value, core)
+        pattern = Pattern(self.kept.size, near, far, plain.many, plain.few)
+        self.layout = all_dense(pattern) if rooted else cheapest_layout(pattern, cliques, weak[self.kept])
+        self.method, self._numbers = self.layout.method, (value, dense)
+
+    @cached_property
+    def factors(self) -> AllSparse | Bordered:
+        return symmetric_factors(self.layout, *self._numbers)
 
     def rooted_seconds(self) -> float:
         """What a factorisation of the rooted system would cost."""
@@ -172,7 +177,7 @@ class BlockSystem:
                 order += (
                     block.cone.count * min(block.coupled, block.cone.width) * (1 + (block.mode == "variable"))
                 )
-                work += 4 * block.cone.count * dense_gram_seconds(block.cone.order, block.coupled)
+                work += 4 * block.cone.count * congruence_seconds(block.cone.order, block.coupled)
         return work + BLAS_FLOP * order**3
 
     def _eliminate(self, size: int) -> Array:
@@ -228,3 +233,18 @@ class BlockSystem:
                 found[rows] = right[block.columns] / block.scale - F.apply(found)
                 found[block.columns] = (right[rows] + block.cone.times(found[rows])) / block.scale
         return found[:n], found[n : n + m]
+
+
+def step_system(conic: Conic) -> DiagonalSystem | BlockSystem:
+    """Made once for a program, whether for its price or for its first path."""
+    if conic.system is None:
+        conic.system = DiagonalSystem(conic) if is_polyhedral(conic) else BlockSystem(conic)
+    return conic.system
+
+
+def system_seconds(conic: Conic) -> Seconds:
+    if is_polyhedral(conic):
+        return Seconds(*estimate(conic.G, widened(conic.P, conic.q.size))[1:])
+    system = step_system(conic)
+    assert isinstance(system, BlockSystem)
+    return system.layout.seconds

@@ -9,15 +9,20 @@ from ...form.form import Form
 from ...functions.base import Function
 from ...functions.singular import OfSingularValues
 from ...functions.symmetric import OfEigenvalues
-from ...linear.base import CALL, SPARSE_ENTRY
 from ...linear.explicit import explicit_square
 from ...linear.kkt import estimate
-from ...linear.kkt_cost import BLAS_FLOP
+from ...linear.timings import (
+    ASSEMBLED_ENTRY,
+    BLAS_FLOP,
+    CALL,
+    REBUILD_SECONDS,
+    SPARSE_ENTRY,
+    cholesky_seconds,
+    spectral_action_seconds,
+)
 from .factors import long_rows
 
 _MOST_STORED = 5e7
-# Seconds to build and analyse a sparse system anew, besides its entries.
-REBUILD_SECONDS = 1.5e-3
 SLOWEST_FACTOR = 10.0
 MOST_PRODUCTS = 400
 
@@ -44,8 +49,7 @@ class NewtonCosts(NamedTuple):
 
 def dense_seconds(lines: float, size: int) -> float:
     """To factorise a diagonal plus the outer products of some dense rows."""
-    order = min(lines, size)
-    return 20 * CALL + order**2 * (3e-9 + BLAS_FLOP * (max(lines, size) + order / 3)) + 3e-9 * lines * size
+    return cholesky_seconds(min(lines, size), max(lines, size)).factor + ASSEMBLED_ENTRY * lines * size
 
 
 def _is_spectral(function: Function) -> bool:
@@ -53,8 +57,7 @@ def _is_spectral(function: Function) -> bool:
 
 
 def _action_seconds(function: Function) -> float:
-    """To apply a spectral Jacobian to one direction of many."""
-    return function.size * (1.5e-8 + 12 * BLAS_FLOP * math.sqrt(function.width))
+    return spectral_action_seconds(function.size, math.sqrt(function.width))
 
 
 def newton_costs(form: Form) -> NewtonCosts:
@@ -82,7 +85,7 @@ def newton_costs(form: Form) -> NewtonCosts:
         if _is_spectral(function):
             dense += size * _action_seconds(function) + BLAS_FLOP * size**2 * (2 * function.size + size / 3)
         else:
-            dense += 30 * CALL + 1e-9 * size * function.size
+            dense += 30 * CALL + SPARSE_ENTRY * size * function.size
             dense += dense_seconds(
                 function.count if lines >= function.size else max(function.count, size), size
             )

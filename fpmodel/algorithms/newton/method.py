@@ -15,7 +15,8 @@ from ...form.form import Form
 from ...functions.piecewise import TwoSlope
 from ...functions.sets import Box, Zero
 from ...linear.composite import blocks_of, is_dense
-from .costs import dense_seconds, newton_costs
+from ...linear.timings import MULTIPLIER_ROW, MULTIPLIER_STEP
+from .costs import dense_seconds
 from .penalty import Penalty
 from .schedule import PenaltySchedule, guess_balance
 from .sides import DualSide, PrimalSide, Side, Triple, dual_split
@@ -30,11 +31,12 @@ class NewtonMultiplier:
     def __init__(self, form: Form, scaling: Scaling) -> None:
         self.form, self.scaling = form, scaling
 
-    @staticmethod
-    def step_cost(form: Form) -> float:
-        """Estimated seconds for one Newton step."""
+    @cached_property
+    def step_cost(self) -> float:
+        """Estimated seconds for one Newton step. The steps reuse the analysis that this makes."""
+        form = self.form
         proxes = sum(term.function.cost for term in form.terms)
-        passes = 3e-4 + 4e-8 * (form.size + form.offset.size) + 5 * proxes
+        passes = MULTIPLIER_STEP + MULTIPLIER_ROW * (form.size + form.offset.size) + 5 * proxes
         own = dual_split(form)
         if own is not None:
             maps = [term.map for number, term in enumerate(form.terms) if number not in own]
@@ -44,7 +46,7 @@ class NewtonMultiplier:
                 smooth = own and not any(form.terms[number].function.finite for number in own)
                 lines = form.size if smooth else min(0.5 * form.size, 0.6 * rows)
                 return passes + 8 * sum(part.cost for part in maps) + dense_seconds(lines, rows)
-        return passes + newton_costs(form).step
+        return passes + self._system.costs.step
 
     @staticmethod
     def typical_steps(form: Form) -> int:

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...form.form import Form
 from ...linear.arrays import Array, as_slice
-from ...linear.base import CALL, DENSE_ENTRY, SPARSE_ENTRY
-from .costs import MOST_PRODUCTS, REBUILD_SECONDS, SLOWEST_FACTOR, newton_costs
+from ...linear.timings import CALL, DENSE_ENTRY, REBUILD_SECONDS, SPARSE_ENTRY
+from .costs import MOST_PRODUCTS, SLOWEST_FACTOR, newton_costs
 from .factors import ActiveFactor, DenseFactor, FixedFactor
 from .penalty import RowCurvature
 

@@ -39,7 +39,9 @@ class FormProx:
 
     @property
     def cost(self) -> float:
-        return self.closed.cost + 3e-5 if self.closed else 1e-3 + 3 * NewtonMultiplier.step_cost(self.form)
+        if self.closed:
+            return self.closed.cost + 3e-5
+        return 1e-3 + 3 * NewtonMultiplier(self.form, self.scaling).step_cost
 
     def forget(self) -> None:
         self.last = self.multipliers = None
