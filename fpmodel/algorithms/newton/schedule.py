@@ -32,7 +32,8 @@ class PenaltySchedule:
         self._best, self._waited = math.inf, 0
         self._floor = 0.01 * tol
         self._least_x = self._least_y = 1e-150
-        self._diverging = 0
+        self._diverging = self._wandered = 0
+        self._least_error = math.inf
 
     @property
     def sigma(self) -> float:
@@ -66,11 +67,16 @@ class PenaltySchedule:
         share = 0.1 if self._diverging < 3 else 1e-3 if self._diverging < 5 else 1e-6
         noise = 1e-15 * (self.stiffness if self.noisy else 1.0)
         self._target = max(3.0 * self.dual, share * min(self.primal, 1.0), self._floor, noise)
-        return not self.error > self._target
+        # A prox's rounding, times the stiffness, can stand above the target. Steps then wander within it.
+        wanders = self.noisy and 0.5 * self._least_error < self.error < 1e-12 * self.stiffness
+        self._wandered = self._wandered + 1 if wanders else 0
+        self._least_error = min(self._least_error, self.error)
+        return not self.error > self._target or self._wandered >= 3
 
     def advance(self, steps: int) -> None:
         """Set up the next subproblem, after one that took this many Newton steps."""
         primal, dual, residual = self.primal, self.dual, self.residual
+        self._least_error, self._wandered = math.inf, 0
         runs_away = self.lagging[0] and self._now.y_move > 0.7 * self._y_size
         self._diverging = self._diverging + 1 if runs_away else 0
         self._earlier, self._floor = (primal, dual), min(self._floor, 0.1 * residual)
