@@ -75,6 +75,8 @@ def _form(writer: Writer, merged: Merged, costs: Any, path: str, renames: dict[s
         owner, place = (costs, path + name) if name in ("linear", "quadratic", "constant") else (form, name)
         note = comment(_named(notes[name], renames)) + "\n" if notes.get(name) else ""
         texts.append(f"{note}{name}={writer.spell(getattr(owner, name), place)}")
+    if costs is form and form.centre is not None:
+        texts.append(f"centre={writer.spell(form.centre, 'centre')}")
     return call(
         writer.name(Form), [*texts, "terms=" + _terms(writer, form.terms, merged.sources, "term", renames)]
     )

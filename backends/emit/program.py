@@ -38,7 +38,7 @@ class Pieces(NamedTuple):
     model: list[str]  # generated functions
     steps: list[Step]
     feasibility: list[Step]  # for a run that finds a falling ray
-    setup: list[str]  # the lines of `solve` that make `form` and `scaling`
+    setup: list[str]  # the lines of `solve` that make `form`
 
 
 def write_program(plan: Any, path: str | os.PathLike[str]) -> None:
@@ -76,15 +76,17 @@ def _fixed_pieces(plan: Any, writer: Writer, margin: float) -> Pieces:
         fixed_form_code(writer, plan.model),
         variables_code(writer, plan.model, plan.problem.variables(), {}),
     ]
-    form, scaling, limits = plan.form, plan.chooser.scaling, Limits(time_limit=LONGEST_TRIAL)
+    form, limits = plan.form, Limits(time_limit=LONGEST_TRIAL)
     trial, feasibility = Trial(steps_of(plan.chooser)), []
-    outcome = runtime.run_stages(form, scaling, trial, limits._replace(max_iter=_most(trial)), margin)
+    outcome = runtime.run_stages(
+        form, trial, limits._replace(max_iter=_most(trial)), margin, plan.keeps_units
+    )
     unfinished = outcome.status == "user_limit"
     if unfinished or outcome.status == "infeasible_or_unbounded":
-        second = Trial(steps_of(_feasibility_chooser(form, scaling)))
-        runtime.settle_feasibility(outcome, form, scaling, second, limits._replace(max_iter=_most(second)))
+        second = Trial(steps_of(_feasibility_chooser(form, equilibrate(form))))
+        runtime.settle_feasibility(outcome, form, second, limits._replace(max_iter=_most(second)))
         feasibility = second.steps[: second.reached or None]
-    setup = ["form = build_form(data)", f"scaling = {writer.spell(scaling, 'scaling')}"]
+    setup = ["form = build_form(data)"]
     return Pieces(model, trial.steps if unfinished else trial.steps[: trial.reached], feasibility, setup)
 
 
@@ -117,7 +119,6 @@ def _open_pieces(plan: Any, writer: Writer, parameters: dict[str, Any]) -> Piece
         "        form = build_form(data, read_parameters(data, parameters))",
         f"except {writer.name(Contradiction)}:",
         "    return readout.answer(None)",
-        f"scaling = {writer.name(equilibrate)}(form)",
     ]
     return Pieces(model, steps, feasibility, setup)
 
@@ -128,19 +129,19 @@ def _program(
     """The text and its fingerprint."""
     order = "The algorithms, in order. One hands over to the next if its budget of steps is not enough."
     functions = [*pieces.model, stages_code(writer, "stages", order, pieces.steps, bool(names))]
-    aim = f", margin={margin}" * (margin != 1)
+    aim = f", margin={margin}" * (margin != 1) + ", as_stated=True" * plan.keeps_units
     lines = [
         f"limits = {writer.name(runtime.chosen_limits)}(parameters, PARAMETERS)",
         f"data = {writer.name(runtime.load_data)}(DATA, FINGERPRINT)",
         f"readout = {writer.name(runtime.Readout)}({plan.model.sense}, lambda x: read_variables(data, x))",
         *pieces.setup,
-        f"outcome = {writer.name(runtime.run_stages)}(form, scaling, stages, limits{aim})",
+        f"outcome = {writer.name(runtime.run_stages)}(form, stages, limits{aim})",
     ]
     if pieces.feasibility:
         purpose = "For the question whether any point is feasible."
         functions.append(stages_code(writer, "feasibility_stages", purpose, pieces.feasibility, bool(names)))
         settle = writer.name(runtime.settle_feasibility)
-        lines.append(f"{settle}(outcome, form, scaling, feasibility_stages, limits)")
+        lines.append(f"outcome = {settle}(outcome, form, feasibility_stages, limits)")
     summary = "Returns the status, value, variables, iterations and residuals."
     functions.append(function("solve(**parameters)", summary, [*lines, "return readout.answer(outcome)"]))
     functions.append(f"def main():\n    return {writer.name(runtime.print_answer)}(solve)")

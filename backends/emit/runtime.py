@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fpmodel.compiler.feasibility import without_objective
-from fpmodel.driver.candidate import Scaling, Start
-from fpmodel.driver.driver import Driver, Limits, Outcome, Stage
+from fpmodel.compiler.attempts import Attempts, set_in, with_feasibility
+from fpmodel.compiler.framing import first_frame
+from fpmodel.driver.candidate import Scaling
+from fpmodel.driver.driver import Limits, Outcome, Stage, Tally
+from fpmodel.form.changes import Frame
 from fpmodel.form.form import Form
 from fpmodel.linear.arrays import Array
 
@@ -46,25 +48,20 @@ def chosen_limits(keywords: dict[str, Any], parameters: Iterable[str] = ()) -> L
     return Limits(**given)
 
 
-def run_stages(form: Form, scaling: Scaling, stages: Stages, limits: Limits, margin: float = 1.0) -> Outcome:
+def run_stages(
+    form: Form, stages: Stages, limits: Limits, margin: float = 1.0, as_stated: bool = False
+) -> Outcome:
     """Aims at `margin` times the tolerance, where the Form's errors can grow on the way to the model's."""
-    driver = Driver(form, scaling, limits._replace(tol=max(margin * limits.tol, min(limits.tol, 1e-10))))
-    outcome = driver.run(stages(form, scaling), Start(np.zeros(form.size), None))
+    aim = limits._replace(tol=max(margin * limits.tol, min(limits.tol, 1e-10)))
+    setting = set_in(Frame(form) if as_stated else first_frame(form), stages)
+    outcome = Attempts(None if as_stated else stages, aim).run(setting, None)
     if outcome.status == "optimal_inaccurate" and outcome.verdict.error <= limits.tol:
-        outcome.status = "optimal"
+        outcome.status = "optimal" if outcome.reason != "digits" else outcome.status
     return outcome
 
 
-def settle_feasibility(
-    outcome: Outcome, form: Form, scaling: Scaling, stages: Stages, limits: Limits
-) -> None:
-    """A ray along which the objective falls proves it unbounded only if some point is feasible."""
-    if outcome.status == "infeasible_or_unbounded":
-        found = run_stages(without_objective(form), scaling, stages, limits)
-        outcome.status = {"optimal": "unbounded", "infeasible": "infeasible"}.get(
-            found.status, outcome.status
-        )
-        outcome.iterations += found.iterations
+def settle_feasibility(outcome: Outcome, form: Form, stages: Stages, limits: Limits) -> Outcome:
+    return with_feasibility(outcome, form, stages, limits, Tally(iterations=outcome.iterations))
 
 
 def entries_of(x: Array, places: Array) -> Array:
@@ -88,7 +85,7 @@ class Readout(NamedTuple):
         """No outcome means that the parameters' values alone rule out every point."""
         status = outcome.status if outcome else "infeasible"
         solved = outcome if status.startswith(("optimal", "user_limit")) else None
-        value = solved.verdict.value if solved else -math.inf if status == "unbounded" else math.inf
+        value = solved.verdict.value if solved else -math.inf if status.startswith("unbounded") else math.inf
         return {
             "status": status,
             "value": self.sense * float(value),

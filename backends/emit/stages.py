@@ -95,6 +95,6 @@ class Trial:
 
     def __call__(self, form: Form, scaling: Scaling) -> Iterator[Stage]:
         stages: Iterable[Stage] = self._names["stages"](form, scaling)
-        for stage in stages:
-            self.reached += 1
+        for count, stage in enumerate(stages, 1):
+            self.reached = max(self.reached, count)
             yield stage

@@ -143,7 +143,8 @@ class Template:
             terms.append(replace(term, map=densified(term.map)))
         stated.stated = []
         costs, fixed = merge(stated).form, self.fixed.form
-        return Lowered(costs.linear + fixed.linear, costs.quadratic, costs.constant + fixed.constant, terms)
+        constant = sum(form.quadratic_value(np.zeros(form.size)) for form in (costs, fixed))
+        return Lowered(costs.linear + fixed.linear, costs.quadratic, constant, terms)
 
     def _numbers(self, point: list[Array]) -> dict[str, Array]:
         """The arrays of floats, by path, once all else is seen to be as it is at the base."""

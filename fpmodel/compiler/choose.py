@@ -161,6 +161,10 @@ class Chooser:
             raise ModelError(self._refusal())
         return best
 
+    def fits(self) -> bool:
+        """Whether the algorithm that was asked for, if any, does."""
+        return not (self.forced_algorithm and self.option(self.forced_algorithm).objection)
+
     def least_seconds(self, name: str) -> float:
         """A bound that costs nothing to find; infinite where the maps are too large to write out."""
         recipe = RECIPES[name]
@@ -223,6 +227,10 @@ class Chooser:
         """The Newton methods that may take over."""
         names = ("interior-point", "newton-multiplier")
         return [name for name in names if self.least_seconds(name) < LONGEST_NEWTON_SOLVE]
+
+
+def automatic_stages(form: Form, scaling: Scaling) -> Iterator[Stage]:
+    return Chooser(form, scaling, None, None, {}).stages()
 
 
 def _alike(first: Split, second: Split) -> bool:

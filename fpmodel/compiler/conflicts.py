@@ -10,12 +10,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..driver.candidate import Start
-from ..driver.driver import Driver, Limits
+from ..driver.driver import Limits
+from ..driver.judge import Judge
 from ..frontend.model import Model
 from ..linear.arrays import Array, largest
-from .choose import Chooser
+from .attempts import Attempts, Setting
+from .choose import Chooser, automatic_stages
+from .framing import first_frame
 from .scale import equilibrate
+from .units import own_units
 
 # Estimated seconds that may go into trying the model without each suspect.
 PRUNING_SECONDS = 1.0
@@ -41,7 +44,7 @@ def conflicting(
 
     No trial starts that is not expected to end by the deadline, a reading of `time.perf_counter`.
     """
-    suspects = _used(model, chooser, certificate)
+    suspects = _used(model, certificate)
     if not _is_read.get():
         return suspects
     expected = max(chooser.first.seconds + SECONDS_TO_READ_A_CONSTRAINT * len(suspects), 0.01)
@@ -62,19 +65,20 @@ def conflicting(
 
 def _still_in_conflict(problem: Any, deadline: float) -> list[Any]:
     model = Model(problem)
-    chooser = Chooser(model.form, equilibrate(model.form), None, None, {})
+    frame = first_frame(model.form)
+    chooser = Chooser(frame.form, equilibrate(frame.form), None, None, {})
     steps = 60 if chooser.first.recipe.newton else 600
     limits = Limits(max_iter=steps, time_limit=max(deadline - time.perf_counter(), 0.0))
-    start = Start(np.zeros(model.form.size), None)
-    outcome = Driver(model.form, chooser.scaling, limits).run(chooser.stages(), start)
-    return _used(model, chooser, outcome.certificate) if outcome.certificate else []
+    setting = Setting(frame, Judge(frame.form, chooser.scaling), chooser.stages())
+    outcome = Attempts(automatic_stages, limits).run(setting, None)
+    return _used(model, outcome.certificate) if outcome.status == "infeasible" and outcome.certificate else []
 
 
-def _used(model: Model, chooser: Chooser, certificate: tuple[Array, Array]) -> list[Any]:
-    """Those with a multiplier that counts, in equilibrated units."""
-    (y, bound_multipliers), (columns, rows) = certificate, chooser.scaling
-    floor = 1e-6 * max(largest(y / rows), largest(bound_multipliers * columns))
+def _used(model: Model, certificate: tuple[Array, Array]) -> list[Any]:
+    """Those with a multiplier that counts, in the model's own units."""
+    (y, bound_multipliers), (columns, rows, _) = certificate, own_units(model.form)
+    floor = 1e-8 * max(largest(y * rows), largest(bound_multipliers * columns))
     duals = model.duals(
-        y * (np.abs(y / rows) > floor), bound_multipliers * (np.abs(bound_multipliers * columns) > floor)
+        y * (np.abs(y * rows) > floor), bound_multipliers * (np.abs(bound_multipliers * columns) > floor)
     )
     return [constraint for constraint in model.problem.constraints if np.any(duals.get(constraint.id, 0.0))]

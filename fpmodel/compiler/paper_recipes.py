@@ -249,7 +249,7 @@ def _least_value(form: Form) -> float:
     x = lowest.clip(form.lower, form.upper)
     if np.isinf(x).any():
         return -np.inf
-    parts = [form.constant, float(x @ (form.linear + form.curvature * x / 2))]
+    parts = [form.quadratic_value(np.zeros(form.size)), float(x @ (form.linear + form.curvature * x / 2))]
     parts += [
         -t.function.conjugate(np.zeros(t.function.size)) for t in form.terms if not t.function.indicator
     ]

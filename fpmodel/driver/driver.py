@@ -4,6 +4,8 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +13,14 @@ import numpy as np
 from ..form.form import Form
 from ..linear.arrays import Array
 from .candidate import Algorithm, Candidate, Progress, Scaling, Start
-from .certificates import infeasibility, is_unbounded_along
+from .certificates import Prover
 from .judge import Judge, Verdict
 from .settle import settled
+
+# A point this many times its own scale is better found from an origin near it.
+FAR_OFFSET = 1e3
+# After this many directions that only nearly prove that there is no solution, other units are worth a try.
+MOST_SUSPICIONS = 8
 
 
 class Stage(NamedTuple):
@@ -53,64 +60,97 @@ class Outcome:
     certificate: tuple[Array, Array] | None = None  # of infeasibility
 
 
+@dataclass
+class Tally:
+    """What a solve has spent, over all its runs."""
+
+    began: float = field(default_factory=time.perf_counter)
+    iterations: int = 0
+    history: list[Progress] = field(default_factory=list)
+
+
 class Driver:
+    # A restless run pauses, with no status, where other units might do better. It can be run again.
+    restless = False
+    worth = 1.0  # of a unit of the objective, in the progress that is reported
+
     def __init__(
         self,
         form: Form,
         scaling: Scaling,
         limits: Limits,
         observe: Callable[[Progress], object] | None = None,
-        confirm: Callable[[Candidate, Verdict], bool] | None = None,
+        confirm: Callable[[Candidate, Verdict, float], bool] | None = None,
         judge: Judge | None = None,
+        tally: Tally | None = None,
     ) -> None:
-        """`observe` sees each check, and stops the run by returning True. `confirm` may doubt a solution."""
-        self.form, self.scaling, self.limits, self.observe, self.confirm = (
-            form,
-            scaling,
-            limits,
-            observe,
-            confirm,
-        )
-        self.began, self.tol = time.perf_counter(), limits.tol
+        """`observe` sees each check, and stops the run by returning True.
+
+        `confirm` may doubt that a candidate is a solution within a tolerance.
+        """
+        self.form, self.scaling, self.limits, self.tol = form, scaling, limits, limits.tol
+        self.observe, self.confirm, self.tally = observe, confirm, tally or Tally()
         self.judge = judge or Judge(form, scaling)
         self.judge.tol = limits.tol
         self.outcome: Outcome | None = None
-        self.history: list[Progress] = []
-        self.iterations = 0
+        self.suspicion: Outcome | None = None  # a direction that nearly proves that there is no solution
+        self._suspicions = 0
         self._run: Run | None = None
-        self.has_been_feasible = False
+        self._paused: list[Stage] = []
+        self._feasible: Array | None = None
 
     def run(self, stages: Iterable[Stage], start: Start) -> Outcome:
         start = Start(np.minimum(np.maximum(start.x, self.form.lower), self.form.upper), start.y)
-        status, reason, name = "", "iterations", ""
+        status, reason, name, tally = "", "stalled", "", self.tally
+        stages, self._paused = chain(self._paused, stages), []
         with np.errstate(all="ignore"):
             try:
                 for stage in stages:
                     name = stage.name
-                    if self.limits.max_iter is not None and self.iterations >= self.limits.max_iter:
+                    if self.outcome and self.outcome.verdict.error < 1.0:
+                        start = Start(self.outcome.best.x, self.outcome.best.y)
+                    if self.limits.max_iter is not None and tally.iterations >= self.limits.max_iter:
                         status, reason = "user_limit", "iterations"
                         break
                     status, reason = self._run_stage(stage, start)
-                    if status:
+                    if status or (self.restless and reason == "stalled"):
                         break
-                    if self.outcome and self.outcome.verdict.error < 1.0:
-                        start = Start(self.outcome.best.x, self.outcome.best.y)
+                    if self._is_late():
+                        status, reason = "user_limit", "time"
+                        break
             except KeyboardInterrupt:
                 status, reason = "user_limit", "interrupted"
             outcome = self.outcome or self._unmoved(start, name)
-            if status == "optimal" and (
+            if not status and not (self.restless and reason == "stalled"):
+                outcome, status = self._given_up(outcome)
+            elif status == "optimal" and (
                 exact := settled(self.form, self.scaling, outcome.best, self.tol, self._accepted)
             ):
                 outcome.best, outcome.verdict = exact
-        close = outcome.verdict.error <= max(self.limits.tol, inaccurate_bound(self.limits.tol))
-        outcome.status = status or ("optimal_inaccurate" if close else "user_limit")
-        outcome.reason, outcome.iterations, outcome.history = reason, self.iterations, self.history
+        outcome.status = status
+        outcome.reason, outcome.iterations, outcome.history = reason, tally.iterations, tally.history
         return outcome
 
     def _accepted(self, candidate: Candidate) -> Verdict | None:
         verdict = self.judge(candidate)
-        passes = verdict.error <= self.tol and (self.confirm is None or self.confirm(candidate, verdict))
+        passes = verdict.error <= self.tol and self._confirmed(candidate, verdict, self.limits.tol)
         return verdict if passes else None
+
+    def _confirmed(self, candidate: Candidate, verdict: Verdict, tol: float) -> bool:
+        return self.confirm is None or self.confirm(candidate, verdict, tol)
+
+    def _is_late(self) -> bool:
+        limit = self.limits.time_limit
+        return limit is not None and time.perf_counter() - self.tally.began >= limit
+
+    def _given_up(self, outcome: Outcome) -> tuple[Outcome, str]:
+        bound = max(self.limits.tol, inaccurate_bound(self.limits.tol))
+        close = outcome.verdict.error <= bound
+        if close and self._confirmed(outcome.best, outcome.verdict, bound):
+            return outcome, "optimal_inaccurate"
+        if self.suspicion and not close and not (self.suspicion.certificate and self._feasible is not None):
+            return self.suspicion, self.suspicion.status
+        return outcome, "user_limit"
 
     def _unmoved(self, start: Start, name: str) -> Outcome:
         """The start itself, for a run that ended before its first check."""
@@ -124,24 +164,24 @@ class Driver:
 
     def _run_stage(self, stage: Stage, start: Start) -> tuple[str, str]:
         """The final status and reason, or no status where the next stage should try."""
+        tally, limits = self.tally, self.limits
         if self._run is None or self._run.algorithm is not stage.algorithm:
-            allowed = 10**12 if self.limits.max_iter is None else self.limits.max_iter - self.iterations
+            allowed = 10**12 if limits.max_iter is None else limits.max_iter - tally.iterations
             candidates = stage.algorithm.iterate(start, self.tol, allowed)
-            self._run = Run(stage.algorithm, candidates, self.iterations, allowed, [])
+            self._run, self._suspicions = Run(stage.algorithm, candidates, tally.iterations, allowed, []), 0
         _, candidates, before, allowed, errors = self._run
-        limited = self.limits.max_iter is not None or self.limits.time_limit is not None
+        limited = limits.max_iter is not None or limits.time_limit is not None
         budget = allowed if stage.final and limited else stage.budget
         if errors and errors[-1][0] >= budget:
             return "", "iterations"
         previous = None
         for candidate in candidates:
-            self.iterations = before + candidate.steps
+            tally.iterations = before + candidate.steps
             verdict = self.judge(candidate)
             solved = self._record(stage.name, candidate, verdict)
-            progress = Progress(
-                self.iterations, time.perf_counter() - self.began, verdict.value, *verdict.residuals
-            )
-            self.history.append(progress)
+            seconds = time.perf_counter() - tally.began
+            progress = Progress(tally.iterations, seconds, verdict.value * self.worth, *verdict.residuals)
+            tally.history.append(progress)
             stopped = self.observe is not None and self.observe(progress)
             if solved:
                 return "optimal", ""
@@ -149,46 +189,62 @@ class Driver:
             if status := self._certified(stage.name, candidate, verdict, previous):
                 return status, ""
             steps, previous = candidate.steps, Start(candidate.x, candidate.y) if _is_slow(errors) else None
+            offset = verdict.offset > FAR_OFFSET and verdict.error < 1e-3 * self.tol * verdict.offset
             del candidate, verdict  # on large models they are much of the memory
             if stopped:
                 return "user_limit", "callback"
             if steps >= allowed:
                 return "user_limit", "iterations"
-            if self.limits.time_limit is not None and progress.seconds >= self.limits.time_limit:
+            if self._is_late():
                 return "user_limit", "time"
+            if self.restless and (offset or self._suspicions > MOST_SUSPICIONS):
+                self._paused = [stage]
+                break
             if steps >= budget and _steps_needed(errors, self.tol) >= 3 * budget:
                 return "", "iterations"
+            if self._suspicions > 30 * MOST_SUSPICIONS:
+                break
         self._run = None
         return "", "stalled"
 
     def _record(self, name: str, candidate: Candidate, verdict: Verdict) -> bool:
         """Keep the best candidate so far; returns whether this one is a solution."""
-        self.has_been_feasible |= verdict.residuals.primal <= self.limits.tol
         passes = verdict.error <= self.tol
         if passes or (
             math.isfinite(verdict.error) and (not self.outcome or verdict.error < self.outcome.verdict.error)
         ):
             kept = replace(candidate, x=candidate.x.copy(), y=candidate.y.copy(), image=None, pull=None)
             self.outcome = Outcome("", "", kept, verdict, algorithm=name)
-        if passes and self.confirm and not self.confirm(candidate, verdict):
+            self._feasible = kept.x if verdict.residuals.primal <= self.limits.tol else self._feasible
+        if passes and not self._confirmed(candidate, verdict, self.limits.tol):
             self.tol = verdict.error / 3
             return False
         return passes
+
+    @cached_property
+    def _prover(self) -> Prover:
+        return Prover(self.form, self.scaling)
 
     def _certified(self, name: str, candidate: Candidate, verdict: Verdict, previous: Start | None) -> str:
         ray_x, ray_y = candidate.ray_x, candidate.ray_y
         if previous is not None:
             ray_x = candidate.x - previous.x if ray_x is None else ray_x
             ray_y = candidate.y - previous.y if ray_y is None else ray_y
-        known = self.outcome.best.x if self.outcome and self.has_been_feasible else np.zeros(self.form.size)
-        if ray_y is not None and (certificate := infeasibility(self.form, self.scaling, ray_y, known)):
-            self.outcome = Outcome("", "", candidate, verdict, algorithm=name, certificate=certificate)
-            return "infeasible"
-        if ray_x is not None and is_unbounded_along(self.form, self.scaling, ray_x):
-            self.outcome = Outcome("", "", candidate, verdict, algorithm=name)
-            # A falling ray proves unboundedness only if some point is feasible.
-            constrained = not all(term.function.finite for term in self.form.terms)
-            return "infeasible_or_unbounded" if constrained else "unbounded"
+        # A falling ray proves unboundedness only if some point is feasible.
+        constrained = not all(term.function.finite for term in self.form.terms)
+        proofs = {
+            "infeasible": ray_y is not None and self._prover.infeasibility(ray_y, self._feasible),
+            "unbounded": ray_x is not None and self._prover.unboundedness(ray_x),
+        }
+        for status, proof in proofs.items():
+            if proof:
+                found = Outcome("", "", candidate, verdict, algorithm=name, certificate=proof.multipliers)
+                if proof.exact:
+                    self.outcome = found
+                    return "infeasible_or_unbounded" if constrained and status == "unbounded" else status
+                if status == "infeasible" or not constrained or self._feasible is not None:
+                    self.suspicion = replace(found, status=status + "_inaccurate")
+                self._suspicions += 1
         return ""
 
 

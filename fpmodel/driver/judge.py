@@ -1,8 +1,8 @@
-"""Judges a candidate: relative primal residual, dual residual and gap, in the user's units.
+"""Judges a candidate: relative primal residual, dual residual and gap.
 
 With r = L x + c − u and s = ∇(quadratic part) + Lᵀy, less what the bounds absorb, the objective at x
 exceeds the optimum by at most (Fenchel gaps) + ⟨y, r⟩ + ⟨s, x − x*⟩. The gap measures those sums.
-Both residuals are also taken in equilibrated units, so that a small scale cannot hide an error.
+Each is held against the model's own scale, which no change of units or origin moves.
 """
 
 import math
@@ -12,28 +12,29 @@ from typing import NamedTuple
 import numpy as np
 
 from ..form.form import Form, Term
-from ..functions.sets import Ball1
+from ..functions.sets import Ball1, Box
+from ..functions.units import degree, ignores_level, lengths, weights
 from ..linear.arrays import Array, joined, largest, norm, uniform
 from .candidate import Candidate, Residuals, Scaling
 
 ROUNDING = 1e-14
-# Data that should be zero often holds rounding this large, so a violation below it counts for nothing.
-NOISE = 1e-15
+# A point counts as at most this many times as large as its distances from the kinks, bounds and centres.
+# The rest of it is an offset.
+MOST_SPANS = 100.0
+# Where everything vanishes at the solution, this share of the data's size stands in for the scale.
+LEAST_SHARE = 1e-2
 
 
 class Verdict(NamedTuple):
     residuals: Residuals
     value: float
     bound_multipliers: Array  # positive at an upper bound
+    magnitude: float = 1.0  # of the objective, which the gap is relative to
+    offset: float = 1.0  # the point's size over its own scale
 
     @property
     def error(self) -> float:
         return max(self.residuals)
-
-
-def value_rounding(form: Form) -> float:
-    """The error of the Form's value. Squares are multiplied out, so a distant centre cancels its digits."""
-    return 1e-14 * abs(form.constant)
 
 
 class Judge:
@@ -44,6 +45,7 @@ class Judge:
         self.scaled_row_norms = np.sqrt(
             joined([term.map.row_squares(scaling.columns**2) for term in form.terms])
         )
+        self.allowances = [None if term.function.finite else uniform(term.allowances) for term in form.terms]
         self.bounded = bool(np.isfinite(form.lower).any() or np.isfinite(form.upper).any())
         curved = form.curvature > 0
         self.compliance = (
@@ -52,21 +54,39 @@ class Judge:
         self.uncurved = uniform(np.where(curved, 0.03, 1.0))
         self.scaled_offset = norm(scaling.rows * form.offset)
         self.scaled_cost = norm(self.scales * form.linear)
-        # With no offsets and zero within the bounds, zero is feasible, and sets no scale to measure against.
-        self.has_scale = self.scaled_offset > 0 or (form.lower > 0).any() or (form.upper < 0).any()
+        bends = form.curvature + form.quadratic.diagonal() if form.quadratic else form.curvature
+        stiffness = bends * self.scales**2
+        self.gives = uniform(self.scales / np.where(bends > 0, stiffness, np.inf))
+        self.least_length = LEAST_SHARE * min(self._data_length(), math.sqrt(form.size))
+        # If each variable moves by ℓ equilibrated units, the objective changes by about Σ weight·ℓ^degree.
+        self.growth = [(float(np.abs(self.scales * form.linear).sum()), 1.0), (float(stiffness.sum()), 2.0)]
+        for term, rows in zip(form.terms, form.slices, strict=True):
+            if not term.function.indicator:
+                power = max(degree(term.function), 0.0)
+                own = scaling.rows[rows][: term.function.count]
+                self.growth.append((float(weights(term.function) @ own**-power), power))
+        self.slope = sum(weight for weight, power in self.growth if power == 1) / math.sqrt(form.size)
+
+    def _data_length(self) -> float:
+        """The least of the kinds of length in the data, since a large bound may stand for infinity."""
+        form, rows, noise = self.form, self.scaling.rows, 0.0
+        parts = [form.lower / self.scales, form.upper / self.scales, form.linear * self.gives]
+        for term, own in zip(form.terms, form.slices, strict=True):
+            parts += [end * rows[own][: end.size] for end in lengths(term.function).values()]
+            parts.append(term.offset * rows[own])
+            noise = max(noise, 0.0 if term.noise is None else norm(term.noise * rows[own]))
+        sizes = (norm(part[np.isfinite(part)]) for part in parts)
+        return max(min((size for size in sizes if size > 1e-13), default=math.inf), 1e9 * noise)
 
     def __call__(self, candidate: Candidate) -> Verdict:
         form, x, u, y = self.form, candidate.x, candidate.u, candidate.y
         gradient = form.linear + form.curvature * x
         coupled = form.quadratic.apply(x) if form.quadratic else None
-        value = (
-            form.constant
-            + float((gradient + form.linear) @ x + (0.0 if coupled is None else coupled @ x)) / 2
-        )
-        reach = max(norm(x / self.scales), self.scaled_offset)
+        whole = gradient if coupled is None else gradient + coupled
+        value = form.quadratic_value(x, whole)
 
         primal, gap, scaled_violation = 0.0, candidate.slack, 0.0
-        for term, rows in zip(form.terms, form.slices, strict=True):
+        for term, rows, allowances in zip(form.terms, form.slices, self.allowances, strict=True):
             image = term.map.apply(x) + term.offset if candidate.image is None else candidate.image[rows]
             function, residual = term.function, image - u[rows]
             actual = math.inf if function.indicator else function.value(image)
@@ -77,55 +97,89 @@ class Judge:
                 continue
             value += claimed
             gap += max(abs(work), norm(y[rows] * residual))
-            noise = ROUNDING * (self.row_norms[rows] * largest(x) + np.abs(term.offset))
-            primal = max(
-                primal, _violation(term, np.maximum(np.abs(residual) - np.minimum(noise, 1e-5), 0.0), u[rows])
-            )
-            if largest(residual) > 10 * NOISE:
-                scaled_violation = math.hypot(scaled_violation, norm(self.scaling.rows[rows] * residual))
-        if self.has_scale and scaled_violation:
-            primal = max(primal, scaled_violation / (reach or 1.0))
+            missed = np.abs(residual)
+            if term.noise is not None:
+                missed = np.maximum(missed - np.minimum(4 * term.noise, 1e-5), 0.0)
+            scaled_violation = math.hypot(scaled_violation, norm(self.scaling.rows[rows] * missed))
+            spared = np.minimum(ROUNDING * (self.row_norms[rows] * largest(x) + np.abs(term.offset)), 1e-5)
+            primal = max(primal, _violation(term, np.maximum(missed - spared, 0.0), u[rows], allowances))
+
+        reach, span = max(norm(x / self.scales), self.scaled_offset), self._span(x, u, whole)
+        length = min(reach, MOST_SPANS * span) + self.least_length
+        primal = max(primal, scaled_violation / length)
 
         size, scaled_size = norm(self.row_norms * y), norm(self.scaled_row_norms * y)
-        force = gradient + (form.adjoint(y) if candidate.pull is None else candidate.pull)
-        if coupled is not None:
-            force += coupled
+        force = whole + (form.adjoint(y) if candidate.pull is None else candidate.pull)
         for part in [gradient] if coupled is None else [gradient, coupled]:
             size, scaled_size = max(size, norm(part)), max(scaled_size, norm(self.scales * part))
-        magnitude = 1 + max(abs(value) - value_rounding(form), 0.0)
+        magnitude = self._magnitude(value, length, scaled_size)
         # Where every force vanishes at the solution, what counts is the objective that s could still gain.
-        floor = min(magnitude / reach if reach else math.inf, self.scaled_cost or math.inf)
-        noise_floor = ROUNDING * 100 * self.scaled_cost
+        floor = min(magnitude / max(reach, length), self.scaled_cost or math.inf)
+        noise_floor = ROUNDING * (100 * self.scaled_cost + self.slope)
+        rounding = min(0.1 * ROUNDING * self.slope * reach, 1e-6 * magnitude)
+        each = min(span, length) / math.sqrt(x.size)
 
         best = None
-        for held, left, slackness in self._absorptions(x, force, candidate.interior or x.size < 10_000):
-            scaled = max(norm(self.scales * left) - noise_floor, 0.0) / (scaled_size + floor)
-            dual = max(norm(left) / (1 + size), scaled, candidate.unseen)
-            total = gap + slackness + max(abs(float(left @ x)), norm(left * x))
-            residuals = Residuals(primal, dual, total / magnitude)
+        for held, left, slackness in self._absorptions(
+            x, force, length, candidate.interior or x.size < 10_000
+        ):
+            scaled = max(norm(self.scales * left) - noise_floor, 0.0)
+            dual = max(norm(left) / (1 + size), scaled / (scaled_size + floor), candidate.unseen)
+            total = gap + slackness + max(abs(float(left @ x)), norm(left * x), scaled * each)
+            residuals = Residuals(primal, dual, max(total - rounding, 0.0) / magnitude)
             if best is None or max(residuals[1:]) < max(best.residuals[1:]):
-                best = Verdict(residuals, value, -held if self.bounded else np.zeros(x.size))
+                multipliers = -held if self.bounded else np.zeros(x.size)
+                best = Verdict(residuals, value, multipliers, magnitude, reach / length)
         assert best is not None
-        if not math.isfinite(value + gap + size + norm(force) + candidate.unseen + float(u.sum())):
+        if not math.isfinite(
+            value + gap + size + norm(force) + candidate.unseen + float(u.sum()) + magnitude
+        ):
             return best._replace(residuals=Residuals(math.inf, math.inf, math.inf))
-        if best.error <= self.tol and not (candidate.slack or candidate.interior):
-            gap = best.residuals.gap + self._mismatch(u, y) / magnitude
+        if best.error <= self.tol:
+            mismatch = self._mismatch(u, y, bool(candidate.slack or candidate.interior))
+            gap = best.residuals.gap + max(mismatch - candidate.slack - rounding, 0.0) / magnitude
             return best._replace(residuals=best.residuals._replace(gap=gap))
         return best
 
-    def _mismatch(self, u: Array, y: Array) -> float:
+    def _span(self, x: Array, u: Array, gradient: Array) -> float:
+        """How far the point is from the kinks, bounds and centres, in equilibrated units."""
+        form = self.form
+        span = norm(gradient * self.gives)
+        if self.bounded:
+            span = math.hypot(span, norm(_room(x, form.lower, form.upper, 0.0) / self.scales))
+        for term, rows in zip(form.terms, form.slices, strict=True):
+            function, own = term.function, u[rows]
+            if isinstance(function, Box):
+                own = _room(own, function.lower, function.upper, term.offset)
+            elif ignores_level(function):
+                own = (function.groups(own) - function.groups(own).mean(axis=0)).ravel()
+            span = math.hypot(span, norm(self.scaling.rows[rows] * own))
+        return span
+
+    def _magnitude(self, value: float, length: float, force: float) -> float:
+        """The objective's size, less any part that does not change over the point's own scale."""
+        each = length / math.sqrt(self.form.size)
+        usual = sum(weight * np.float64(each) ** power for weight, power in self.growth)
+        if not usual:
+            return 1.0
+        change = float(length * force + LEAST_SHARE * usual)
+        return min(abs(value), MOST_SPANS * change) + min(self.form.unit, 1.0, LEAST_SHARE * change)
+
+    def _mismatch(self, u: Array, y: Array, inexact: bool) -> float:
         """The pairs' own Fenchel gap. Rounding can wipe out a y that a prox gives far from zero."""
         total = 0.0
         for term, rows in zip(self.form.terms, self.form.slices, strict=True):
             function = term.function
-            if not function.indicator and not function.differentiable:
+            if not function.indicator and (inexact or not function.differentiable):
                 parts = function.value(u[rows]), function.conjugate(y[rows]), -float(u[rows] @ y[rows])
-                # A finite function's conjugate is infinite only where rounding has pushed y a little too far.
-                if math.isfinite(parts[1]) or not function.finite:
+                # Otherwise a conjugate is infinite only where y has been pushed a little too far.
+                if math.isfinite(parts[1]) or not (function.finite or inexact):
                     total += max(sum(parts) - ROUNDING * abs(parts[2]), 0.0)
         return total
 
-    def _absorptions(self, x: Array, force: Array, interior: bool) -> Iterator[tuple[Array, Array, float]]:
+    def _absorptions(
+        self, x: Array, force: Array, length: float, interior: bool
+    ) -> Iterator[tuple[Array, Array, float]]:
         """Ways to take up the force: the bounds' share, what is left, and the gap that this opens."""
         held, left = np.zeros(0), force
         if self.bounded:
@@ -137,18 +191,25 @@ class Judge:
             # Curvature bounds what its variables can still gain. A share stays, to keep x accurate too.
             yield held, left * self.uncurved, float(left @ (left * self.compliance))
         if self.bounded and interior:
-            near = distance <= np.maximum(np.abs(x), 1e-3 * largest(x / self.scales) * self.scales + 1e-6)
+            near = distance <= np.maximum(np.abs(x), 1e-3 * length * self.scales)
             held = force * near
             yield held, force - held, float(np.abs(held) @ np.where(near, distance, 0.0))
 
 
-def _violation(term: Term, residual: Array, u: Array) -> float:
-    """The worst row or group, relative to 1 + the size of its data."""
+def _room(value: Array, lower: Array, upper: Array, offset: Array | float) -> Array:
+    """The distance to the nearer bound. One that is further off than zero may stand for infinity."""
+    room = np.minimum(value - lower, upper - value)
+    return np.where(room < np.inf, np.minimum(room, 1 + np.abs(value - offset)), 0.0)
+
+
+def _violation(term: Term, residual: Array, u: Array, allowances: Array | float | None) -> float:
+    """The worst row or group, relative to the size of its data."""
     function = term.function
-    sizes = 0.0 if term.sizes is None else term.sizes
+    allowances = 1.0 if allowances is None else allowances
     if function.width == 1:
-        return float((residual / (1 + sizes)).max())
+        return float((residual / allowances).max())
     groups = function.groups(residual)
     distances = groups.sum(axis=0) if isinstance(function, Ball1) else np.sqrt((groups**2).sum(axis=0))
-    sizes = np.abs(function.groups(u)).max(axis=0) if term.sizes is None else term.sizes[: function.count]
-    return float((distances / (1 + sizes)).max())
+    if term.sizes is None:
+        return float((distances / (1 + np.abs(function.groups(u)).max(axis=0))).max())
+    return float((distances / np.broadcast_to(allowances, u.shape)[: function.count]).max())

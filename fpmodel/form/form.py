@@ -21,11 +21,25 @@ class Term:
     offset: Array
     # For a constraint, the size of the data that each row's violation is measured against.
     sizes: Array | None = None
+    # After a change of coordinates: what `allowances` was in the stated ones, and the offset's rounding.
+    leeway: Array | None = None
+    noise: Array | None = None
+
+    @property
+    def allowances(self) -> Array:
+        """For each row of a constraint, the violation that counts as 1."""
+        sizes = np.zeros(self.offset.size) if self.sizes is None else self.sizes
+        # A very large side is often an offset, such as a date, so it excuses less than its share.
+        own = 1 + np.minimum(sizes, np.maximum(1e4, 1e-5 * sizes))
+        return own if self.leeway is None else np.minimum(own, np.maximum(self.leeway, 1e-7))
 
 
 @dataclass(eq=False, repr=False)
 class Form:
-    """Minimise constant + linear·x + ½ curvature·x² + ½ xᵀ quadratic x + Σ terms, over lower ≤ x ≤ upper.
+    """Minimise linear·x + ½ curvature·x² + ½ xᵀ quadratic x + Σ terms, over lower ≤ x ≤ upper.
+
+    `constant` sets the level: it is the value of all but the terms at `centre`, or with no centre at zero.
+    Squares that are centred far from zero would lose their digits if they were measured from there.
 
     Vectors called u (arguments) and y (multipliers) hold the rows of all terms end to end. At a
     solution u = L x + c, y ∈ ∂h(u), and the quadratic part's gradient plus Lᵀy points into the bounds.
@@ -38,6 +52,8 @@ class Form:
     upper: Array
     constant: float
     terms: list[Term]
+    centre: Array | None = None
+    unit: float = 1.0  # 1 in the units in which the objective was stated
 
     @property
     def size(self) -> int:
@@ -56,6 +72,20 @@ class Form:
     def matrix(self) -> Matrix:
         """L, explicitly. Only for forms whose maps all have finitely many `entries`."""
         return explicit([term.map for term in self.terms], self.size)
+
+    def bend(self, move: Array) -> Array:
+        """The change of the quadratic part's gradient."""
+        diagonal = self.curvature * move
+        return diagonal + self.quadratic.apply(move) if self.quadratic else diagonal
+
+    def quadratic_value(self, x: Array, gradient: Array | None = None) -> float:
+        """The objective without the terms. `gradient` is that part's at x, if it is known."""
+        gradient = self.linear + self.bend(x) if gradient is None else gradient
+        if self.centre is None:
+            return self.constant + float((gradient + self.linear) @ x) / 2
+        return (
+            self.constant + float((gradient + self.linear + self.bend(self.centre)) @ (x - self.centre)) / 2
+        )
 
     def apply(self, x: Array) -> Array:
         """L x, without the offset."""

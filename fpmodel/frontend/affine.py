@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..linear.arrays import Array, Steps, joined
+from ..linear.arrays import EPSILON, Array, Steps, joined, largest
 
 OPERATOR_COLUMNS = 1 << 40
 ATOM_COLUMNS = 1 << 50
 MOST_PIECES = 12
+# A sum that is this share of its terms is only their rounding.
+CANCELLED = 1e-14
 
 
 class Piece(NamedTuple):
@@ -119,7 +121,30 @@ class Affine:
         """The matrix on the columns in use, and those columns."""
         rows, columns, values = self.triplets()
         used, places = np.unique(columns, return_inverse=True)
-        return sp.csr_array((values, (rows, places)), (self.size, used.size)), used
+        return summed_entries(rows, places, values, (self.size, used.size)), used
+
+
+def unless_cancelled(sums: Array, magnitudes: Array, share: float = CANCELLED) -> Array:
+    """Zero where a sum is only the rounding of terms whose sizes add up to these magnitudes."""
+    return np.where(np.abs(sums) < share * np.minimum(magnitudes, 1e300), 0.0, sums)
+
+
+def summed_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> sp.csr_array:
+    """Entries at one place add up. Left as rounding, their sum would be scaled up and enforced."""
+    matrix = sp.csr_array((values, (rows, columns)), shape)
+    if matrix.nnz < values.size:
+        matrix.data = unless_cancelled(
+            matrix.data, sp.csr_array((np.abs(values), (rows, columns)), shape).data
+        )
+    return matrix
+
+
+def clean_product(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
+    product = left @ right
+    if product.nnz and (np.abs(product.data) < 1e-9 * largest(left.data) * largest(right.data)).any():
+        rows = np.repeat(np.arange(product.shape[0]), np.diff(product.indptr))
+        product.data = unless_cancelled(product.data, (abs(left) @ abs(right))[rows, product.indices])
+    return product
 
 
 def all_finite(values: Steps) -> bool:
@@ -146,6 +171,8 @@ def constant(values: Array) -> Affine:
 def total(parts: list[Affine]) -> Affine:
     offsets = [part.offset for part in parts if part.offset is not None]
     offset = sum(offsets[1:], offsets[0]) if offsets else None
+    if offset is not None and len(offsets) > 1:
+        offset = unless_cancelled(offset, np.abs(offsets).sum(axis=0), EPSILON)
     pieces = [piece for part in parts for piece in part.pieces]
     result = Affine(parts[0].size, pieces, offset, max(part.reach for part in parts))
     if len(pieces) <= MOST_PIECES:

@@ -1,13 +1,12 @@
 """From affine expressions to typed linear maps."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..linear.arrays import Array, Steps, as_indices, as_slice
 from ..linear.base import LinearMap
 from ..linear.composite import Block, Product, blocks_of, densified, placed
-from ..linear.maps import Gather, Sparse, gather
-from .affine import ATOM_COLUMNS, OPERATOR_COLUMNS, Affine
+from ..linear.maps import Gather, Sparse, gather, typed
+from .affine import ATOM_COLUMNS, OPERATOR_COLUMNS, Affine, summed_entries
 from .columns import Application, Columns
 
 
@@ -71,19 +70,9 @@ def _columns_in_use(linear_map: LinearMap) -> Array:
 def plain_map(rows: Array, columns: Array, values: Array, height: int, width: int) -> LinearMap:
     if max(height, width) < 2**31:
         rows, columns = rows.astype(np.int32), columns.astype(np.int32)
-    matrix = sp.csr_array((values, (rows, columns)), (height, width))
+    matrix = summed_entries(rows, columns, values, (height, width))
     matrix.eliminate_zeros()
     return typed(matrix)
-
-
-def typed(matrix: sp.csr_array) -> LinearMap:
-    """A Gather where no row has two entries."""
-    counts = np.diff(matrix.indptr)
-    if counts.max(initial=0) > 1:
-        return Sparse(matrix)
-    index, scale = np.zeros(counts.size, dtype=np.int64), np.zeros(counts.size)
-    index[counts > 0], scale[counts > 0] = matrix.indices, matrix.data
-    return gather(index, scale, matrix.shape[1])
 
 
 def pulled_back(affine: Affine, weights: Array, columns: Columns) -> tuple[Array, Array]:

@@ -7,7 +7,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..driver.judge import value_rounding
 from ..functions.sets import Box
 from ..linear.arrays import Array, largest
 from .affine_atoms import dense
@@ -28,11 +27,9 @@ class Audit:
         )
         self.evaluable = not any(type(atom).__name__ in UNEVALUABLE for atom in model.graphed)
         self.needed = self.evaluable and (bool(model.graphed) or lifted_domains)
-        self._accuracy = 1e-7  # wanted of the value; a solution's own size may allow more
 
     def values(self, x: Array) -> dict[int, Array]:
         """The variables' values, moved by the least that puts them in their sets and the domain."""
-        self._heed_rounding()
         values = self.model.unpack(x)
         for variable in self.problem.variables():
             if variable.attributes["PSD"] or variable.attributes["NSD"]:
@@ -44,37 +41,19 @@ class Audit:
                 values = self._inside_domain(values, strictly)
         return values
 
-    def confirms(self, x: Array, claimed: float, tol: float) -> bool:
-        """Whether the user's objective has the claimed value, and the user's constraints hold."""
-        rounding = value_rounding(self.model.form)
-        self._accuracy = 0.1 * tol * (1 + max(abs(claimed) - rounding, 0.0))
-        self._heed_rounding()
+    def confirms(self, x: Array, claimed: float, allowed: float, tol: float) -> bool:
+        """Whether the user's objective is within about `allowed` of the claim, and the constraints hold."""
         if not self.needed or self._approximated:
             return True
         value, violation = self._evaluate(self.values(x))
-        tol = max(tol, 1e-9)
-        allowed = 10 * tol * (1 + abs(claimed)) + rounding
-        return abs(value - self.model.sense * claimed) <= allowed and violation <= 10 * tol
-
-    def cost(self, x: Array, claimed: float) -> float:
-        """The Form's value at x: the claimed one, unless rounding has spoilt it."""
-        if not self._heed_rounding():
-            return claimed
-        return self.model.sense * self._evaluate(self.values(x))[0]
-
-    def _heed_rounding(self) -> bool:
-        """Whether only the user's own expression can give the value, which is then needed."""
-        spoilt = self.evaluable and value_rounding(self.model.form) > self._accuracy
-        self.needed |= spoilt
-        return spoilt
+        slack = max(1e-9 / tol, 1.0)
+        close = abs(value - self.model.sense * claimed) <= 10 * slack * allowed + 1e-14 * abs(claimed)
+        return close and violation <= 10 * slack * tol
 
     @cached_property
     def _approximated(self) -> bool:
-        """Whether cvxpy states an atom by a rounded exponent or a quadrature, which no accuracy can undo."""
-        return any(
-            getattr(atom, "approx_error", 0.0) > 1e-12 or getattr(atom, "quad_approx", None)
-            for atom in self.model.graphed
-        )
+        """Whether cvxpy states an atom by a quadrature, which no accuracy can undo."""
+        return any(getattr(atom, "quad_approx", None) for atom in self.model.graphed)
 
     def _evaluate(self, values: dict[int, Array]) -> tuple[float, float]:
         last = getattr(self, "_last", None)

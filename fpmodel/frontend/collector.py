@@ -29,11 +29,12 @@ class Stated(NamedTuple):
 
 
 class Quadratic(NamedTuple):
-    """½ scale · zᵀ matrix z, where z is some of the variables."""
+    """½ scale · zᵀ matrix z, where z is some of the variables less their `centre`."""
 
     columns: Array
     scale: float
     matrix: Any
+    centre: Array
     source: Any
 
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from ..linear.arrays import Array
 from ..linear.base import LinearMap
 from ..linear.maps import Dense, Kronecker, repeated
-from .affine import ATOM_COLUMNS, OPERATOR_COLUMNS, Affine, Piece, identity, piece_of
+from .affine import ATOM_COLUMNS, OPERATOR_COLUMNS, Affine, Piece, clean_product, identity, piece_of
 
 # Products with fewer entries than this are written out; larger dense ones keep their type.
 WRITTEN_OUT = 20_000
@@ -106,7 +106,7 @@ class Columns:
             piece = piece._replace(values=piece.values * scale)
         else:
             inner, used = argument.compressed()
-            piece = piece_of(whole @ inner, used)
+            piece = piece_of(clean_product(whole, inner), used)
         offset = None if argument.offset is None else whole @ argument.offset
         return Affine(whole.shape[0], [piece], offset, argument.reach)
 

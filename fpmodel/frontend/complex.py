@@ -9,6 +9,8 @@ from cvxpy.reductions.complex2real.complex2real import Complex2Real
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from ..errors import ModelError
+from ..linear.arrays import EPSILON, Array
+from .affine import CANCELLED, unless_cancelled
 from .refusals import warn
 
 
@@ -26,12 +28,25 @@ class _ComplexPartsOnly(Complex2Real):
             unchanged = all(real is arg for (real, _), arg in zip(parts, args, strict=True))
             if unchanged and not (isinstance(expr, Leaf) and expr.is_complex()):
                 self._rewritten[id(expr)] = expr, None
+            elif type(expr) is cp.Constant and isinstance(expr.value, np.ndarray):
+                real, imaginary = _without_rounding(expr.value)
+                self._rewritten[id(expr)] = cp.Constant(real), cp.Constant(imaginary)
             else:
                 reals, imaginaries = [part[0] for part in parts], [part[1] for part in parts]
                 self._rewritten[id(expr)] = self.canonicalize_expr(
                     expr, reals, imaginaries, real2imag, leaf_map
                 )
         return self._rewritten[id(expr)]
+
+
+def _without_rounding(value: Array) -> tuple[Array, Array]:
+    """The two parts of complex data. One that is only the other's rounding would become a row of its own."""
+    sizes = np.abs(value)
+    if value.ndim == 2 and value.shape[0] == value.shape[1]:
+        scales = np.sqrt(np.outer(sizes.max(axis=1), sizes.max(axis=0)))
+        if (np.abs(value - value.conj().T) <= CANCELLED * scales).all():
+            value = (value + value.conj().T) / 2
+    return unless_cancelled(value.real, sizes, 4 * EPSILON), unless_cancelled(value.imag, sizes, 4 * EPSILON)
 
 
 def over_the_reals(problem: Any) -> tuple[Any, Complex2Real, Any]:
@@ -58,4 +73,8 @@ def over_the_reals(problem: Any) -> tuple[Any, Complex2Real, Any]:
             "takes real arguments only."
         ) from error
     reduction.update_parameters(problem)
+    for parameter, parts in reduction.canon_methods._parameters.items():
+        if all(part is not None for part in parts) and not (parameter.is_hermitian() or parameter.sparse_idx):
+            for part, value in zip(parts, _without_rounding(np.asarray(parameter.value)), strict=True):
+                part.save_value(value)
     return real_problem, reduction, inverse

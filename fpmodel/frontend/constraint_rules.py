@@ -11,13 +11,14 @@ from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 
 from ..errors import ModelError
-from ..functions.cones import ExpCone, PowerCone, SecondOrderCone
+from ..functions.cones import ExpCone, PowerCone, RotatedCone, SecondOrderCone
 from ..functions.sets import Ball1, Ball2, Box, Zero
 from ..functions.symmetric import PSDCone, smat
 from ..linear.arrays import Array
 from .affine import Affine, piled
 from .affine_atoms import dense, group_numbers, positions, spread
 from .collector import Collector, DualRule
+from .graph_rules import SquaresBelowProduct
 from .naming import short_name
 from .subclasses import as_its_base
 
@@ -116,6 +117,16 @@ def _second_order(into: Collector, constraint: Any, source: Any) -> DualRule:
     return DualRule(rows, lambda y: -y.reshape(width + 1, count).T.ravel())
 
 
+def _rotated(into: Collector, constraint: SquaresBelowProduct, source: Any) -> None:
+    first, second, vectors, axis = constraint
+    argument, count, width = into.grouped(vectors, axis)
+    sides = [
+        into.reader.affine(first),
+        spread(into.reader.read(second), second.shape, first.shape).scaled(0.5),
+    ]
+    into.add(RotatedCone(count, width + 2), piled([*sides, argument]), source)
+
+
 def _semidefinite(into: Collector, constraint: Any, source: Any) -> DualRule:
     shape = constraint.args[0].shape
     argument, count, width = into.triangle(into.reader.affine(constraint.args[0]), shape)
@@ -164,6 +175,7 @@ CONSTRAINT_RULES: dict[type, Rule] = {
     constraints.NonPos: _signed(1.0),
     constraints.NonNeg: _signed(-1.0),
     constraints.SOC: _second_order,
+    SquaresBelowProduct: _rotated,
     constraints.PSD: _semidefinite,
     constraints.ExpCone: _exponential,
     constraints.PowCone3D: _power_3d,

@@ -16,9 +16,9 @@ from ..functions.symmetric import NegLogDet, PSDCone
 from ..linear.arrays import Array, as_slice, joined
 from ..linear.base import LinearMap
 from ..linear.composite import Block, densified, placed
-from ..linear.maps import Dense, Gather, Sparse, gather
-from .affine import Affine, all_finite, piled
-from .assemble import assemble, typed
+from ..linear.maps import Dense, Gather, Sparse, gather, typed
+from .affine import Affine, all_finite, piled, unless_cancelled
+from .assemble import assemble
 from .bounds import Bounds, fold_bounds
 from .collector import Collector, Quadratic, Stated
 from .naming import short_name
@@ -44,9 +44,10 @@ def merge(stated: Collector) -> Merged:
     width = max(stated.reader.columns.size, 1)
     places, values = (joined(list(parts)) for parts in zip(*stated.linear, strict=True))
     bounds = Bounds(width)
-    linear = np.bincount(places, values, width).astype(float, copy=False)
+    linear = unless_cancelled(np.bincount(places, values, width), np.bincount(places, np.abs(values), width))
     quadratic = _quadratic(stated.quadratics, width)
     form = Form(linear, np.zeros(width), quadratic, bounds.lower, bounds.upper, stated.constant, [])
+    _centre_quadratics(form, stated.quadratics)
     merged = Merged(form, [], [], bounds, [part.source for part in stated.quadratics], [])
 
     rows = []
@@ -133,10 +134,28 @@ def _has_finite_coefficients(argument: Affine) -> bool:
     return all(all_finite(piece.values) for piece in argument.pieces)
 
 
+def _centre_quadratics(form: Form, parts: list[Quadratic]) -> None:
+    if not any(part.centre.any() for part in parts):
+        return
+    form.centre = np.zeros(form.size)
+    for part in parts:
+        form.centre[part.columns] = part.centre
+    form.constant += float(form.linear @ form.centre)
+    for columns, scale, matrix, centre, _ in parts:
+        away = form.centre[columns] - centre
+        form.constant += 0.5 * scale * float(away @ (matrix @ away))
+        form.linear[columns] -= scale * (matrix @ centre)
+
+
 def fold_squares(form: Form, weight: Array, selection: Gather, offset: Array) -> None:
-    form.curvature += selection.column_squares(2 * weight)
-    form.linear += selection.adjoint(2 * weight * offset)
-    form.constant += float(weight @ offset**2)
+    curvature = selection.column_squares(2 * weight)
+    if offset.any() or form.centre is not None:
+        pull, total = selection.adjoint(2 * weight * offset), form.curvature + curvature
+        old = np.zeros(form.size) if form.centre is None else form.centre
+        centre = old - (pull + curvature * old) / np.where(total > 0, total, np.inf)
+        form.constant = form.quadratic_value(centre) + float(weight @ (selection.apply(centre) + offset) ** 2)
+        form.linear, form.centre = form.linear + pull, centre
+    form.curvature = form.curvature + curvature
 
 
 def on_distinct_entries(term: Term) -> Term:
@@ -165,7 +184,7 @@ def some_rows(term: Term, kept: Array) -> Term:
 
 def _quadratic(parts: list[Quadratic], width: int) -> LinearMap | None:
     blocks, triplets = [], []
-    for columns, scale, matrix, _ in parts:
+    for columns, scale, matrix, *_ in parts:
         if (
             isinstance(matrix, np.ndarray)
             and matrix.size > 10_000

@@ -18,6 +18,8 @@ from cvxpy.atoms.quad_form import QuadForm
 from ..functions.exponential import Entropy, Exp, Logistic, LogSumExp, NegLog
 from ..functions.norms import Max, Norm2, NormInf, SumLargest
 from ..functions.piecewise import Huber, Square, SquaredHinge, TwoSlope
+from ..functions.powers import AbsPower
+from ..functions.powers import Power as OneSidedPower
 from ..functions.sets import Zero
 from ..functions.singular import Nuclear, Spectral
 from ..functions.symmetric import MaxEigenvalue, NegLogDet
@@ -25,6 +27,7 @@ from ..linear.arrays import Array
 from .affine import Affine, piled, total
 from .affine_atoms import dense, group_numbers, require_finite, spread
 from .collector import Collector, Quadratic
+from .graph_rules import exponent_of, is_even, square_root
 
 Rule = Callable[[Collector, Any, Array], bool]
 
@@ -136,9 +139,17 @@ def _quad_over_lin(into: Collector, atom: Any, weights: Array) -> bool:
 
 
 def _power(into: Collector, atom: Any, weights: Array) -> bool:
-    if atom.p_used == 1:
-        into.costs.append((atom.args[0], weights))
-    return atom.p_used == 1 or (atom.p_used == 2 and _squares(into, atom.args[0], weights, atom))
+    p, base = exponent_of(atom), atom.args[0]
+    if p == 1:
+        into.costs.append((base, weights))
+    elif p == 2:
+        _squares(into, base, weights, atom)
+    elif p > 1 and (type(base) is cp.abs or is_even(atom)):
+        base = base.args[0] if type(base) is cp.abs else base
+        into.add(AbsPower(atom.size, 1, weights, p), into.reader.affine(base), atom)
+    elif p:
+        into.add(OneSidedPower(atom.size, 1, np.abs(weights), p), into.reader.affine(base), atom)
+    return bool(p)
 
 
 def _quad_form(into: Collector, atom: Any, weights: Array) -> bool:
@@ -157,22 +168,18 @@ def _quad_form(into: Collector, atom: Any, weights: Array) -> bool:
     ):
         selection = None
     if selection is None and (argument.size <= 500 or not sp.issparse(matrix)):
-        eigenvalues, vectors = np.linalg.eigh(weight * dense(matrix))
-        kept = eigenvalues > 1e-15 * eigenvalues[-1]
-        rotated = into.reader.columns.multiplied(vectors[:, kept].T, argument)
-        into.add(Square(rotated.size, 1, eigenvalues[kept]), rotated, atom)
+        rotated = into.reader.columns.multiplied(square_root(weight * dense(matrix)), argument)
+        into.add(Square(rotated.size, 1, np.ones(rotated.size)), rotated, atom)
         return True
     if selection is None:
         copy = into.reader.columns.fresh(argument.size)
         into.add(Zero(argument.size, 1), _difference(copy, argument), atom)
         argument, selection = copy, copy.pieces[0]
-    into.quadratics.append(
-        Quadratic(selection.columns, 2 * weight * float(selection.values) ** 2, matrix, atom)
-    )
-    if argument.offset is not None:
-        pull = weight * (matrix @ argument.offset)
-        into.add_linear(argument.with_offset(None), 2 * pull)
-        into.constant += float(pull @ argument.offset)
+    factor = float(selection.values)
+    centre = -argument.offsets() / (factor or np.inf)
+    into.quadratics.append(Quadratic(selection.columns, 2 * weight * factor**2, matrix, centre, atom))
+    if not factor:
+        into.constant += weight * float(argument.offsets() @ (matrix @ argument.offsets()))
     return True
 
 

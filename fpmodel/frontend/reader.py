@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.atom import Atom
-from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
@@ -20,6 +19,7 @@ from ..linear.arrays import Array
 from .affine import ATOM_COLUMNS, Affine, total
 from .affine_atoms import affine_rule, as_affine, dense, require_finite
 from .columns import Columns
+from .graph_rules import GRAPH_RULES
 from .naming import short_name
 from .subclasses import as_its_base, own_affine_atom, recast
 from .validate import require_continuous_variable
@@ -146,7 +146,7 @@ class Reader:
         return self.read(inner.objective.expr) if inner else np.zeros(())
 
     def _graph(self, atom: Any, args: list[Any]) -> Any:
-        if type(atom) not in CANON_METHODS:
+        if type(atom) not in GRAPH_RULES:
             raise ModelError(f"{short_name(atom)} has no convex graph form in cvxpy.")
         self.graphed.append(atom)
         if type(atom) is cp.perspective:
@@ -162,7 +162,7 @@ class Reader:
         # Graph forms evaluate the atom for a starting point, and fail if the last one is outside its domain.
         valueless = recast(atom, type(atom))
         valueless._value_impl = lambda: None
-        expression, constraints = CANON_METHODS[type(atom)](valueless, stand_ins)
+        expression, constraints = GRAPH_RULES[type(atom)](valueless, stand_ins)
         if type(atom) is cp.tr_inv and not atom.args[0].is_symmetric():
             # The atom is infinite elsewhere, which its graph form leaves out.
             constraints = [*constraints, cp.upper_tri(stand_ins[0] - stand_ins[0].T) == 0]
@@ -198,7 +198,7 @@ class Reader:
 
 
 def _is_own_affine(node: Any) -> bool:
-    return isinstance(node, Atom) and type(node) not in CANON_METHODS and node.is_atom_affine()
+    return isinstance(node, Atom) and type(node) not in GRAPH_RULES and node.is_atom_affine()
 
 
 def _evaluated(node: Any, args: list[Any]) -> Any:

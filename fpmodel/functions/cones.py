@@ -54,6 +54,35 @@ class SecondOrderCone(Cone):
         return LowRankJacobian(np.tile(shrink, self.width), outers)
 
 
+@dataclass(eq=False, repr=False)
+class RotatedCone(Cone):
+    """‖u[2:]‖₂² ≤ 2·u[0]·u[1] with u[0], u[1] ≥ 0, for each group."""
+
+    name = "rotated second-order cone"
+
+    @property
+    def upright(self) -> SecondOrderCone:
+        return SecondOrderCone(self.count, self.width)
+
+    @property
+    def cost(self) -> float:
+        return 1.5 * self.upright.cost
+
+    def turned(self, v: Array) -> Array:
+        """Takes either cone to the other."""
+        first, second, rest = v[: self.count], v[self.count : 2 * self.count], v[2 * self.count :]
+        return np.concatenate([(first + second) * 0.5**0.5, (first - second) * 0.5**0.5, rest])
+
+    def prox(self, v: Array, step: Steps) -> Array:
+        return self.turned(self.upright.prox(self.turned(v), step))
+
+    def jacobian(self, v: Array, step: Steps) -> Jacobian:
+        upright = self.upright.jacobian(self.turned(v), step)
+        assert isinstance(upright, LowRankJacobian)
+        outers = tuple(outer._replace(vector=self.turned(outer.vector)) for outer in upright.outers)
+        return LowRankJacobian(upright.diagonal, outers)
+
+
 def _exp_cone_equation(ratio: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
     """Friberg's h(ρ) over 2 cosh ρ, which is nearly linear far from zero, and its slope."""
     up = np.exp(ratio)

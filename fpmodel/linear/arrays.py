@@ -11,6 +11,8 @@ Array = NDArray[Any]
 Index = Array | slice
 Steps = Array | float
 
+EPSILON = 2.0**-52
+
 
 def norm(vector: Array) -> float:
     return math.sqrt(vector @ vector)

@@ -142,6 +142,16 @@ class Sparse(LinearMap):
         return self._squared.T @ weights
 
 
+def typed(matrix: sp.csr_array) -> LinearMap:
+    """A Gather where no row has two entries."""
+    counts = np.diff(matrix.indptr)
+    if counts.max(initial=0) > 1:
+        return Sparse(matrix)
+    index, scale = np.zeros(counts.size, dtype=np.int64), np.zeros(counts.size)
+    index[counts > 0], scale[counts > 0] = matrix.indices, matrix.data
+    return gather(index, scale, matrix.shape[1])
+
+
 @dataclass(eq=False, repr=False)
 class Dense(LinearMap):
     """A dense array in either memory order, never copied."""

@@ -15,9 +15,9 @@ from ..compiler.choose import Chooser
 from ..compiler.feasibility import without_objective
 from ..compiler.scale import equilibrate
 from ..driver.candidate import Candidate, Progress, Scaling, Start
-from ..driver.certificates import is_unbounded_along
+from ..driver.certificates import Prover
 from ..driver.driver import Driver, Limits, Outcome, Stage
-from ..driver.judge import Judge, value_rounding
+from ..driver.judge import Judge
 from ..form.form import Form
 from ..form.split import split_form
 from ..frontend.audit import Audit
@@ -120,7 +120,7 @@ class FormProx:
         if math.isfinite(verdict.error):
             self.x, self._start = best.x, Start(best.x, best.y)
         point, (primal, dual, gap) = self.entries.read(best.x), verdict.residuals
-        gap *= 1 + abs(verdict.value)
+        gap *= verdict.magnitude
         return Reply(
             point, (centre - point) / steps, _value(self.form, best.x, best.u), max(primal, dual), gap
         )
@@ -139,10 +139,8 @@ class FormProx:
     def _pulled(self, metric: Array, pull: Array) -> Form:
         # The pull vanishes at the last solution, so that the gap is relative to the agent's own cost.
         form, x = self.form, self.x
-        constant = form.constant + float((pull - metric * x / 2) @ x)
-        pulled = replace(
-            form, linear=form.linear - pull, curvature=form.curvature + metric, constant=constant
-        )
+        linear, curvature = form.linear - pull, form.curvature + metric
+        pulled = replace(form, linear=linear, curvature=curvature, constant=form.quadratic_value(x), centre=x)
         if self._chooser and "matrix" in vars(self._chooser.form):
             pulled.matrix = self._chooser.form.matrix
         return pulled
@@ -249,16 +247,17 @@ class FormAgent:
         verdict = Judge(form, self.scaling)(candidate)
         inside = self.entries.read(np.clip(x, form.lower, form.upper))
         astray = float(np.max(np.abs(inside - point) / (1 + np.abs(inside))))
-        doubt = 0.0 if self.audit.confirms(x, verdict.value, tol) else 10 * tol
+        doubt = 0.0 if self.audit.confirms(x, verdict.value, tol * verdict.magnitude, tol) else 10 * tol
         worst = max(verdict.residuals.primal, astray, doubt)
-        return Inspection(self.audit.cost(x, verdict.value), worst, value_rounding(form))
+        return Inspection(verdict.value, worst, 1e-14 * abs(form.constant))
 
     def recedes(self, point: Array, price: Array) -> bool:
         """Whether cost − ⟨price, shared⟩ falls for ever in the direction of this distant point."""
         if self.x is None:
             return False
         form = replace(self.form, linear=self.form.linear - self.entries.summed(price))
-        return is_unbounded_along(form, self.scaling, self.entries.written(self.x, point))
+        proof = Prover(form, self.scaling).unboundedness(self.entries.written(self.x, point))
+        return proof is not None and proof.exact
 
 
 def lowered(problem: cp.Problem, shared: cp.Variable) -> FormAgent:
@@ -268,9 +267,7 @@ def lowered(problem: cp.Problem, shared: cp.Variable) -> FormAgent:
 
 def _value(form: Form, x: Array, u: Array | None = None, known: dict[int, Any] | None = None) -> float:
     """The objective, from the terms' arguments `u` or some `known` ones. Sets count as met."""
-    value = form.constant + float((form.linear + form.curvature * x / 2) @ x)
-    if form.quadratic:
-        value += float(form.quadratic.apply(x) @ x) / 2
+    value = form.quadratic_value(x)
     for place, (term, rows) in enumerate(zip(form.terms, form.slices, strict=True)):
         if term.function.indicator:
             continue

@@ -165,9 +165,8 @@ class Cost:
         if not self._is_direct:
             self._x.save_value(x)
             return dense(self._expression.value).item()
-        curved = form.curvature * x + (form.quadratic.apply(x) if form.quadratic else 0)
         terms = sum(term.function.value(term.map.apply(x) + term.offset) for term in form.terms)
-        return float(form.constant + (form.linear + curved / 2) @ x + terms)
+        return form.quadratic_value(x) + terms
 
     def gradient(self, x: Array) -> Array:
         """A subgradient, where there is a kink."""

@@ -5,21 +5,22 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from cvxpy.settings import SOLUTION_PRESENT
 
-from ..compiler.choose import Chooser
-from ..compiler.feasibility import without_objective
+from ..compiler.attempts import Attempts, Setting, with_feasibility
+from ..compiler.choose import Chooser, automatic_stages
+from ..compiler.framing import first_frame, is_ordinary
 from ..compiler.names import require_known
 from ..compiler.scale import equilibrate
 from ..compiler.structure import has_large_products
-from ..driver.candidate import Candidate, Start
-from ..driver.driver import Driver, Limits, Outcome
-from ..driver.judge import Judge, Verdict
+from ..driver.candidate import Scaling, Start
+from ..driver.driver import Limits, Outcome, Stage, Tally
+from ..driver.judge import Judge
+from ..form.changes import Frame
 from ..form.form import Form
 from ..frontend.audit import Audit
 from ..frontend.model import Model
@@ -39,12 +40,18 @@ ADVICE = {
     "interrupted": "Interrupted. This is the best iterate so far; solving again continues from it.",
     "callback": "The callback stopped the run. This is the best iterate so far.",
     "stalled": "Progress stopped short of tol. Loosen it, or restate the model in units of similar size.",
+    "digits": "The variables are too large to hold the answer's digits. Measure them from a nearer origin.",
+    "infeasible_inaccurate": "No point of ordinary size meets the constraints, but no exact proof was found.",
+    "unbounded_inaccurate": "The objective improves as far as was searched, but no exact proof was found.",
     "infeasible": "No point meets all the constraints. Their dual values are the certificate.",
     "unbounded": "The objective improves without end. Look for a missing constraint or a wrong sign.",
 }
 
 
 class FormPlan(Plan):
+    form: Form  # as stated
+    frame: Frame  # whose own Form is the one that the chooser plans for
+
     def __init__(
         self,
         problem: Any,
@@ -72,32 +79,44 @@ class FormPlan(Plan):
     def _lower(self, earlier: Chooser | None) -> None:
         model = Model(self.problem, self._cache)
         values, self._path = _values(model.parameters), None
-        if earlier and _adopt_maps(model.form, earlier.form):
-            chooser = self._chooser(model, earlier)
-            if chooser.first.name == "forward-backward":  # whose solves can be quicker than reading is
+        kept = self.frame if earlier and _adopt_maps(model.form, self.form) else None
+        frame = self._framed(model.form, kept)
+        if earlier and kept and _adopt_maps(frame.form, earlier.form):
+            chooser = self._chooser(model, frame.form, earlier.scaling)
+            chooser.inherit(earlier)
+            if chooser.first.name == "forward-backward" and not frame.changes:  # quicker than reading is
                 self._path = weight_path(model, values, earlier.form, self._parameters)
         else:
-            chooser = self._chooser(model, None)
-            if self._solved:
-                start, published = self._solved
-                fits = earlier is not None and earlier.form.slices == model.form.slices
-                same_size = start.x.size == model.form.size
-                self._solved = (start if fits else start._replace(y=None), published) if same_size else None
+            chooser = self._chooser(model, frame.form, equilibrate(frame.form))
+            if frame.changes and not chooser.fits():
+                frame, chooser = Frame(model.form), self._chooser(model, model.form, equilibrate(model.form))
+        if self._solved and not kept:
+            start, published = self._solved
+            fits, same_size = self.form.slices == model.form.slices, start.x.size == model.form.size
+            self._solved = (start if fits else start._replace(y=None), published) if same_size else None
         self.algorithm, self.mapping = chooser.first.name, chooser.first.mapping
-        self.model, self.chooser, self.form = model, chooser, model.form
+        self.model, self.chooser, self.form, self.frame = model, chooser, model.form, frame
         self._parameters: list[Any] = values
         self._judge: Judge | None = None
         self._threaded = has_large_products(self.form)
 
-    def _chooser(self, model: Model, earlier: Chooser | None) -> Chooser:
-        form = model.form
-        scaling = earlier.scaling if earlier else equilibrate(form)
-        chooser = Chooser(
+    @property
+    def keeps_units(self) -> bool:
+        """A mapping or an option that the user gives is meant for the model as stated."""
+        return self._choices[1] is not None or bool(self._choices[2])
+
+    def _framed(self, form: Form, earlier: Frame | None) -> Frame:
+        if self.keeps_units:
+            return Frame(form)
+        with np.errstate(all="ignore"):
+            if earlier and is_ordinary((again := earlier.repeated(form)).form):
+                return again
+            return first_frame(form)
+
+    def _chooser(self, model: Model, form: Form, scaling: Scaling) -> Chooser:
+        return Chooser(
             form, scaling, *self._choices, lambda built: prepared(built, form, self._backend), model
         )
-        if earlier:
-            chooser.inherit(earlier)
-        return chooser
 
     def refresh(self) -> None:
         """Follow any change of the parameters' values."""
@@ -162,27 +181,23 @@ class FormPlan(Plan):
 
     def _iterate(self, settings: Settings, audit: Audit) -> Outcome:
         sense, callback, limits = self.model.sense, settings.callback, Limits(*settings[:3])
-        start, cold = self._start(settings.warm_start), Start(np.zeros(self.form.size), None)
+        start, chooser, tally = self._start(settings.warm_start), self.chooser, Tally()
         if not settings.warm_start:
-            self.chooser.forget_tuning()
+            chooser.forget_tuning()
 
-        def confirm(candidate: Candidate, verdict: Verdict) -> bool:
-            return audit.confirms(candidate.x, verdict.value, settings.tol)
+        def staged(form: Form, scaling: Scaling) -> Iterator[Stage]:
+            return self._chooser(self.model, form, scaling).stages()
+
+        def confirm(x: Array, value: float, allowed: float) -> bool:
+            return audit.confirms(x, value, allowed, settings.tol)
 
         observe = callback and (lambda progress: callback(progress._replace(value=sense * progress.value)))
-        self._judge = self._judge or Judge(self.form, self.chooser.scaling)
-        driver = Driver(self.form, self.chooser.scaling, limits, observe, confirm, self._judge)
-        outcome = driver.run(self.chooser.stages(warm=start is not None), start or cold)
-        if outcome.status != "infeasible_or_unbounded":
-            return outcome
-        form = without_objective(self.form)
-        chooser = Chooser(form, self.chooser.scaling, None, None, {})
-        if limits.time_limit is not None:
-            limits = limits._replace(time_limit=limits.time_limit - (time.perf_counter() - driver.began))
-        feasibility = Driver(form, chooser.scaling, limits).run(chooser.stages(), cold)
-        status = {"optimal": "unbounded", "infeasible": "infeasible"}.get(feasibility.status, outcome.status)
-        iterations = outcome.iterations + feasibility.iterations
-        return replace(outcome, status=status, iterations=iterations, certificate=feasibility.certificate)
+        self._judge = self._judge or Judge(chooser.form, chooser.scaling)
+        attempts = Attempts(None if self.keeps_units else staged, limits, observe, confirm, tally)
+        outcome = attempts.run(
+            Setting(self.frame, self._judge, chooser.stages(warm=start is not None)), start
+        )
+        return with_feasibility(outcome, self.form, automatic_stages, limits, tally)
 
     def _published(self, outcome: Outcome, audit: Audit, deadline: float) -> Result:
         problem, model, best, verdict = self.problem, self.model, outcome.best, outcome.verdict

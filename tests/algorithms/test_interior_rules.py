@@ -15,7 +15,7 @@ from fpmodel.compiler.scale import equilibrate
 from fpmodel.driver.candidate import Start
 from fpmodel.driver.judge import Judge
 from fpmodel.form.form import Form, Term
-from fpmodel.functions import cones, exponential, norms, piecewise, sets, singular, symmetric
+from fpmodel.functions import cones, exponential, norms, piecewise, powers, sets, singular, symmetric
 from fpmodel.functions.base import Function
 from fpmodel.functions.total_variation import TotalVariation
 from fpmodel.linear.maps import Dense, Sparse
@@ -36,6 +36,8 @@ FUNCTIONS = [
     exponential.NegLog(4, 1, WEIGHT),
     exponential.Entropy(4, 1, WEIGHT),
     exponential.LogSumExp(4, 3, WEIGHT),
+    *(powers.Power(4, 1, WEIGHT, exponent) for exponent in (2.5, 0.4, -1.5)),
+    powers.AbsPower(4, 1, WEIGHT, 1.5),
     norms.Norm2(4, 3, WEIGHT),
     norms.NormInf(4, 3, WEIGHT),
     norms.Max(4, 3, WEIGHT),
@@ -48,6 +50,7 @@ FUNCTIONS = [
     sets.Ball2(4, 3, RADIUS),
     cones.SecondOrderCone(4, 3),
     cones.SecondOrderCone(4, 1),
+    cones.RotatedCone(4, 4),
     cones.ExpCone(4, 3),
     cones.PowerCone(4, 3, np.array([SHARES[0], 1 - SHARES[0]])),
     cones.PowerCone(4, 5, SHARES),

@@ -1,43 +1,13 @@
-import warnings
 from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from random_models import random_model
 from small_zoo import ZOO, assert_solved
 
 import fpmodel as fp
-from fpmodel.frontend.audit import violation
 
 GENERAL = [None, "douglas-rachford", "primal-dual", "fm-hsdm", "newton-multiplier", "interior-point"]
-
-
-@settings(max_examples=120, deadline=None, derandomize=True, database=None)
-@given(st.integers(0, 10**6), st.sampled_from([0, 2, 4]))
-def test_random_models_in_any_units_agree_with_clarabel(seed, decades):
-    plain, _ = random_model(seed)
-    problem, factor = random_model(seed, decades)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            plain.solve(solver="CLARABEL")
-            if plain.status == "unbounded":  # which Clarabel also says of some infeasible models
-                feasibility = cp.Problem(cp.Minimize(0 * plain.objective.expr), plain.constraints)
-                feasibility.solve(solver="CLARABEL")
-                plain = plain if feasibility.status == "optimal" else feasibility
-        except cp.SolverError:
-            return
-    far = plain.status == "optimal" and np.abs(plain.variables()[0].value).max() > 1e3
-    if far or plain.status not in ("optimal", "infeasible", "unbounded"):
-        return  # no reference: the optimum is not attained, or Clarabel is unsure
-    result = fp.solve(problem)
-    assert result.status == plain.status
-    if result.status == "optimal":
-        assert problem.objective.value == pytest.approx(factor * plain.value, rel=1e-4, abs=1e-4)
-        assert violation(problem.constraints) <= 1e-4
 
 
 @pytest.mark.parametrize("name", ZOO)

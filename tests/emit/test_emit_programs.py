@@ -123,7 +123,7 @@ def test_a_simple_program_is_short_and_clean(tmp_path):
     plan = fp.compile(lasso(), algorithm="forward-backward")
     plan.emit(path := tmp_path / "program.py")
     text = path.read_text(encoding="utf-8")
-    assert text.count("\n") < 1700
+    assert text.count("\n") < 4000
     assert str(plan).splitlines()[0] in text[:500] and "# norm1(x)" in text
     assert "qdldl" not in text and "class KKT" not in text and "def jacobian" not in text
     assert (

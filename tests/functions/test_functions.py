@@ -120,7 +120,7 @@ def test_support_bounds_the_domain(function):
         # The domain's point furthest along the direction attains the bound, and the rest is unbounded.
         assert direction @ function.prox(1e4 * direction, 1e-12) == pytest.approx(bound, abs=1e-5)
         assert direction @ function.prox(50 * v[::-1], step) <= bound + 1e-9
-        far = v if function.finite else function.prox(1e8 * (v - direction), 1e-12) / 1e8
+        far = v if function.finite else function.prox(1e8 * (v - direction), 1e-18) / 1e8
         np.testing.assert_allclose(far, v - direction, atol=1e-6)
 
 

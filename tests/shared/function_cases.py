@@ -3,10 +3,11 @@
 import cvxpy as cp
 import numpy as np
 
-from fpmodel.functions.cones import ExpCone, PowerCone, SecondOrderCone
+from fpmodel.functions.cones import ExpCone, PowerCone, RotatedCone, SecondOrderCone
 from fpmodel.functions.exponential import Entropy, Exp, Logistic, LogSumExp, NegLog
 from fpmodel.functions.norms import Max, Norm2, NormInf, SumLargest
 from fpmodel.functions.piecewise import Huber, Square, SquaredHinge, TwoSlope
+from fpmodel.functions.powers import AbsPower, Power
 from fpmodel.functions.sets import Ball1, Ball2, Box, Zero
 from fpmodel.functions.singular import Nuclear, Spectral
 from fpmodel.functions.symmetric import MaxEigenvalue, NegLogDet, PSDCone, smat
@@ -39,6 +40,11 @@ CASES = {
     "exp": (Exp(COUNT, 1, W), lambda u, k: W[k] * cp.exp(u[0])),
     "log": (NegLog(COUNT, 1, W), lambda u, k: -W[k] * cp.log(u[0]) if W[k] else [u >= 0]),
     "entropy": (Entropy(COUNT, 1, W), lambda u, k: -W[k] * cp.entr(u[0]) if W[k] else [u >= 0]),
+    "cube": (Power(COUNT, 1, W, 3.0), lambda u, k: W[k] * u[0] ** 3 if W[k] else [u >= 0]),
+    "root": (Power(COUNT, 1, W, 0.25), lambda u, k: -W[k] * u[0] ** 0.25 if W[k] else [u >= 0]),
+    "reciprocal": (Power(COUNT, 1, W, -1.0), lambda u, k: W[k] * cp.inv_pos(u[0]) if W[k] else [u >= 0]),
+    "magnitude 1.5": (AbsPower(COUNT, 1, W, 1.5), lambda u, k: W[k] * cp.abs(u[0]) ** 1.5),
+    "fourth power": (AbsPower(COUNT, 1, W, 4.0), lambda u, k: W[k] * u[0] ** 4),
     "log-sum-exp": (LogSumExp(COUNT, 4, W), lambda u, k: W[k] * cp.log_sum_exp(u)),
     "norm 2": (Norm2(COUNT, 3, W), lambda u, k: W[k] * cp.norm(u)),
     "norm inf": (NormInf(COUNT, 4, W), lambda u, k: W[k] * cp.norm_inf(u)),
@@ -52,6 +58,7 @@ CASES = {
     "ball 2": (Ball2(COUNT, 3, W), lambda u, k: [cp.norm(u) <= W[k]]),
     "ball 1": (Ball1(COUNT, 4, W), lambda u, k: [cp.norm1(u) <= W[k]]),
     "second order": (SecondOrderCone(COUNT, 3), lambda u, k: [cp.norm(u[1:]) <= u[0]]),
+    "rotated": (RotatedCone(COUNT, 4), lambda u, k: [cp.quad_over_lin(u[2:], u[0]) <= 2 * u[1]]),
     "exp cone": (ExpCone(COUNT, 3), lambda u, k: [cp.ExpCone(u[0], u[1], u[2])]),
     "power 3": (
         PowerCone(COUNT, 3, np.array([ALPHA, 1 - ALPHA])),

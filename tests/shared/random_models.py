@@ -1,5 +1,7 @@
 """Random DCP models, in two sets of units."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 
@@ -44,16 +46,21 @@ CONSTRAINTS = [
 ]
 
 
-def random_model(seed, decades=0.0):
-    """The model, and the factor on its objective. `decades` rescales variables, rows and objective."""
+def random_model(seed, decades=(0, 0), shift=0.0):
+    """The model, and the factor on its objective.
+
+    Variables, rows and objective are rescaled by powers of ten between `decades`, and each variable's origin
+    is moved by up to `shift` times its size.
+    """
     random, units = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     size = int(random.integers(3, 10))
 
     def unit(*shape):
-        return 10 ** units.uniform(-decades, decades, shape or None)
+        return 10 ** units.uniform(*decades, shape or None)
 
     scales = unit(size) if seed % 2 else np.full(size, unit())
-    x = cp.multiply(scales, cp.Variable(size))
+    x = cp.multiply(1 / scales, cp.Variable(size))
+    x = x - shift * units.uniform(-1, 1, size) if shift else x
 
     def argument():
         if random.random() < 0.4:
@@ -71,7 +78,24 @@ def random_model(seed, decades=0.0):
     for _ in range(random.integers(0, 4)):
         left, right, equal = CONSTRAINTS[random.integers(len(CONSTRAINTS))](argument())
         factor = unit()
-        left, right = (factor * left, factor * right) if decades else (left, right)
+        left, right = (factor * left, factor * right) if any(decades) else (left, right)
         constraints.append(left == right if equal else left <= right)
     factor = unit()
     return cp.Problem(cp.Minimize(factor * sum(costs)), constraints), factor
+
+
+def reference(seed):
+    """The plain model as Clarabel solves it; None if the optimum is not attained, or Clarabel is unsure."""
+    plain, _ = random_model(seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            plain.solve(solver="CLARABEL")
+            if plain.status == "unbounded":  # which Clarabel also says of some infeasible models
+                feasibility = cp.Problem(cp.Minimize(0 * plain.objective.expr), plain.constraints)
+                feasibility.solve(solver="CLARABEL")
+                plain = plain if feasibility.status == "optimal" else feasibility
+        except cp.SolverError:
+            return None
+    far = plain.status == "optimal" and np.abs(plain.variables()[0].value).max() > 1e3
+    return plain if plain.status in ("optimal", "infeasible", "unbounded") and not far else None

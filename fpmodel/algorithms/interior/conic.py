@@ -90,7 +90,7 @@ class Expansion:
         curvature[:n] = form.curvature
         P = explicit_square(form.quadratic)
         h = constants + self.selection @ np.concatenate([form.offset, np.zeros(q.size)])
-        self.constant = form.constant + float(self.cost[:arguments] @ form.offset)
+        self.constant = form.quadratic_value(np.zeros(n)) + float(self.cost[:arguments] @ form.offset)
         if self.fixed.size:
             self.constant += float((q[:n] + 0.5 * form.curvature * self.origin) @ self.origin)
             h += G.apply(np.concatenate([self.origin, np.zeros(q.size - n)]))

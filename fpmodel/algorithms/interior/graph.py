@@ -112,7 +112,7 @@ class Graph:
         """x ≤ y log(z/y)."""
         return self._triples("exponential", x, y, z)
 
-    def geometric(self, x: Formula, y: Formula, z: Formula, exponent: Array) -> Rows:
+    def geometric(self, x: Formula, y: Formula, z: Formula | float, exponent: Array) -> Rows:
         """x ≤ y^exponent · z^(1 − exponent)."""
         rows = self._triples("geometric", x, y, z)
         self.piles["geometric"].exponents.append(exponent.ravel())

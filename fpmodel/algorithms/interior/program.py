@@ -70,11 +70,12 @@ class ScaledProgram:
         u, value = self._arguments(image, at.s * units.s)
         # By weak duality in each term's own cone program, this bounds the sum of the conjugates at y.
         conjugate = expansion.term_constants @ z + 0.5 * units.value * (self.conic.softness @ at.z**2)
-        conjugate += abs(at.dual[n:] @ at.x[n:]) * units.value
+        conjugate += (abs(at.dual[n:] @ at.x[n:]) + norm(at.dual[n:] * at.x[n:])) * units.value
         # It stays positive: that tells the judge that x keeps its distance from the bounds.
         slack = max(float(value + conjugate - u @ y), 0.0)
         sizes = max(largest(expansion.cost[arguments + n :]), largest(y))
         unseen = largest(at.dual[n:] * units.gradient[n:]) / (1 + sizes)
+        unseen = max(unseen, largest(at.dual[n:]) / (1 + largest(at.z)))
         return Candidate(steps, x, u, y, slack, unseen, image=image, interior=True)
 
     def _arguments(self, image: Array, s: Array) -> tuple[Array, float]:

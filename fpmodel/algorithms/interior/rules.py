@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from ...functions.base import Function
-from ...functions.cones import ExpCone, PowerCone, SecondOrderCone
+from ...functions.cones import ExpCone, PowerCone, RotatedCone, SecondOrderCone
 from ...functions.exponential import Entropy, Exp, Logistic, LogSumExp, NegLog
 from ...functions.norms import Max, Norm2, NormInf, SumLargest
 from ...functions.piecewise import Huber, Square, SquaredHinge, TwoSlope
+from ...functions.powers import AbsPower, Power
 from ...functions.sets import Ball1, Ball2, Box, Zero
 from ...functions.singular import Nuclear, OfSingularValues, Spectral
 from ...functions.symmetric import MaxEigenvalue, NegLogDet, PSDCone
@@ -123,6 +124,22 @@ def _entropy_graph(graph: Graph, function: Entropy, u: Formula) -> Rows:
     return Rows(rows.kind, rows.numbers[1])
 
 
+def _power_graph(graph: Graph, function: Power | AbsPower, u: Formula) -> Rows | None:
+    p, level = function.exponent, _epigraph(graph, function, 1)
+    ones = np.ones(u.shape)
+    if p > 1:
+        graph.geometric(u, level, 1.0, ones / p)
+        if isinstance(function, Power):
+            return graph.nonnegative(u)
+        graph.geometric(-u, level, 1.0, ones / p)
+        return None
+    if p > 0:
+        rows = graph.geometric(-level, u, 1.0, ones * p)
+    else:
+        rows = graph.geometric(Formula(u.shape, [], 1.0), u, level, ones * p / (p - 1))
+    return Rows(rows.kind, rows.numbers[1])
+
+
 def _logistic_graph(graph: Graph, function: Logistic, u: Formula) -> None:
     level, share = _epigraph(graph, function, 1), graph.variables(*u.shape)
     graph.exponential(u - level, 1.0, share)
@@ -179,6 +196,13 @@ def _ball1_graph(graph: Graph, ball: Ball1, u: Formula) -> None:
 
 def _second_order_graph(graph: Graph, _: SecondOrderCone, u: Formula) -> Rows:
     return graph.second_order(u[0], u[1:])
+
+
+def _rotated_graph(graph: Graph, cone: RotatedCone, u: Formula) -> None:
+    rows = graph.reserve("second-order", u.shape)
+    graph.write(rows, 0, (u[0] + u[1]) * 0.5**0.5)
+    graph.write(rows, 1, (u[0] - u[1]) * 0.5**0.5)
+    graph.write(rows, slice(2, None), u[2:])
 
 
 def _exp_cone_graph(graph: Graph, _: ExpCone, u: Formula) -> Rows:
@@ -263,6 +287,7 @@ def _nuclear_graph(graph: Graph, function: Nuclear, u: Formula) -> None:
 
 
 GRAPH_RULES: dict[type[Function], GraphRule] = {
+    AbsPower: _power_graph,
     Ball1: _ball1_graph,
     Ball2: _ball2_graph,
     Box: _box_graph,
@@ -279,8 +304,10 @@ GRAPH_RULES: dict[type[Function], GraphRule] = {
     Norm2: _norm2_graph,
     NormInf: _norm_inf_graph,
     Nuclear: _nuclear_graph,
+    Power: _power_graph,
     PowerCone: _power_cone_graph,
     PSDCone: _semidefinite_graph,
+    RotatedCone: _rotated_graph,
     SecondOrderCone: _second_order_graph,
     Spectral: _spectral_graph,
     Square: _square_graph,

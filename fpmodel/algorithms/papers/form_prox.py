@@ -48,8 +48,7 @@ class FormProx:
 
     def value(self, found: Candidate) -> float:
         form, x = self.form, found.x
-        total = form.constant + float(x @ (form.linear + form.curvature * x / 2))
-        total += float(x @ form.quadratic.apply(x)) / 2 if form.quadratic else 0.0
+        total = form.quadratic_value(x)
         parts = zip(form.terms, form.slices, strict=True)
         return total + sum(term.function.value(found.u[rows]) for term, rows in parts)
 
