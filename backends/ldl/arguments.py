@@ -5,7 +5,6 @@ from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 Ints = NDArray[np.int32]
-Longs = NDArray[np.int64]
 Reals = NDArray[np.float64]
 
 

@@ -3,49 +3,86 @@
 Ng and Peyton, "Block sparse Cholesky algorithms on advanced uniprocessor computers".
 """
 
-from .arguments import Ints, Longs, Reals, add_product
+from .arguments import Ints, Reals, add_product
 
 
-def factor_panels(
+def enter_values(
     panels: int,
-    panel: Ints,
     firsts: Ints,
-    row_starts: Longs,
-    rows: Ints,
-    starts: Longs,
+    starts: Ints,
     count: int,
-    slots: Longs,
+    slots: Ints,
     values: Reals,
     L: Reals,
-    pivots: Reals,
-    work: Ints,
+    signs: Reals,
     gross: Reals,
-    scaled: Reals,
-    update: Reals,
 ) -> None:
-    """Each pivot keeps the sign of its diagonal entry, as it must in a quasi-definite matrix.
+    """Each pivot will keep the sign of its diagonal entry, as it must in a quasi-definite matrix.
 
-    `gross` sums the magnitudes that went into a pivot. One that is lost in their rounding is raised above it.
+    `gross` sums the magnitudes that go into a pivot. One that is lost in their rounding is raised above it.
     """
-    size = firsts[panels]
-    # Each finished panel waits in the list of the next one that it updates, from its row `cursor` on.
-    waiting, after, cursor = work, work[size:], work[2 * size :]
-    local, targets = work[3 * size :], work[4 * size :]
     for k in range(starts[panels]):
         L[k] = 0.0
     for k in range(count):
         L[slots[k]] += values[k]
-    for k in range(size):
-        waiting[k], gross[k] = -1, 0.0
-
     for own in range(panels):
+        first, width = firsts[own], firsts[own + 1] - firsts[own]
+        stride = (starts[own + 1] - starts[own]) // width + 1 if width > 1 else 0
+        for c in range(width):
+            entry = L[starts[own] + c * stride]
+            signs[first + c], gross[first + c] = -1.0 if entry < 0.0 else 1.0, abs(entry)
+
+
+def factor_singles(
+    singles: int, rows: Ints, starts: Ints, slots: Ints, L: Reals, signs: Reals, gross: Reals
+) -> None:
+    """Each sends its products straight to their slots, since a panel's bookkeeping would outweigh them."""
+    k = 0
+    for single in range(singles):
+        low, high = starts[single], starts[single + 1]
+        pivot = signs[single] * L[low]
+        if pivot <= 2e-16 * gross[single]:
+            pivot = max(-pivot, 1e-14 * gross[single], 1e-300)
+        inverse = signs[single] / pivot
+        L[low] = inverse
+        for c in range(low + 1, high):
+            factor = L[c] * inverse
+            gross[rows[c]] += abs(factor * L[c])
+            for r in range(c, high):
+                L[slots[k]] -= factor * L[r]
+                k += 1
+            L[c] = factor
+
+
+def factor_panels(
+    singles: int,
+    panels: int,
+    panel: Ints,
+    firsts: Ints,
+    row_starts: Ints,
+    rows: Ints,
+    starts: Ints,
+    L: Reals,
+    pivots: Reals,
+    gross: Reals,
+    work: Ints,
+    scaled: Reals,
+    update: Reals,
+) -> None:
+    """`pivots` comes in holding their signs."""
+    size = firsts[panels]
+    # Each finished panel waits in the list of the next one that it updates, from its row `cursor` on.
+    waiting, after, cursor = work, work[size:], work[2 * size :]
+    local, targets = work[3 * size :], work[4 * size :]
+    for own in range(singles, panels):
+        waiting[own] = -1
+
+    for own in range(singles, panels):
         first, end = firsts[own], firsts[own + 1]
         width, height = end - first, row_starts[own + 1] - row_starts[own]
         block, own_rows = L[starts[own] :], rows[row_starts[own] :]
         for r in range(height):
             local[own_rows[r]] = r
-        for c in range(width):
-            pivots[first + c] = block[c * height + c]
 
         source = waiting[own]
         while source >= 0:
@@ -100,13 +137,18 @@ def factor_panels(
                     height - c, wide, c, block[c:], height, scaled, 1.0, block[c * height + c :], height
                 )
             column = block[c * height :]
-            for k in range(left, c):
-                line = block[k * height :]
-                factor = line[c] * pivots[first + k]
+            for k in range(left, c - 1, 2):
+                line, other = block[k * height :], block[(k + 1) * height :]
+                factor, second = line[c] * pivots[first + k], other[c] * pivots[first + k + 1]
+                for r in range(c, height):
+                    column[r] -= factor * line[r] + second * other[r]
+            if (c - left) % 2:
+                line = block[(c - 1) * height :]
+                factor = line[c] * pivots[first + c - 1]
                 for r in range(c, height):
                     column[r] -= factor * line[r]
-            sign = -1.0 if pivots[first + c] < 0.0 else 1.0
-            pivot, total = sign * column[c], abs(pivots[first + c]) + gross[first + c] + update[c]
+            sign = pivots[first + c]
+            pivot, total = sign * column[c], gross[first + c] + update[c]
             if pivot <= 2e-16 * total:
                 pivot = max(-pivot, 1e-14 * total, 1e-300)
             pivots[first + c], inverse = sign * pivot, sign / pivot
@@ -124,12 +166,13 @@ def factor_panels(
 
 
 def solve_panels(
+    singles: int,
     panels: int,
     order: Ints,
     firsts: Ints,
-    row_starts: Longs,
+    row_starts: Ints,
     rows: Ints,
-    starts: Longs,
+    starts: Ints,
     L: Reals,
     right: Reals,
     found: Reals,
@@ -140,42 +183,68 @@ def solve_panels(
     size = firsts[panels]
     for k in range(size):
         x[k] = right[order[k]]
-    for own in range(panels):
-        first, height = firsts[own], row_starts[own + 1] - row_starts[own]
-        width, block, own_rows = firsts[own + 1] - first, L[starts[own] :], rows[row_starts[own] :]
-        if width < 4:
-            for c in range(width):
-                column, value = block[c * height :], x[first + c]
-                x[first + c] = value * column[c]
-                for r in range(c + 1, height):
-                    x[own_rows[r]] -= value * column[r]
-        else:
-            for r in range(height):
-                front[r] = x[own_rows[r]]
-            for c in range(width):
-                column, value = block[c * height :], front[c]
-                front[c] = value * column[c]
-                for r in range(c + 1, height):
-                    front[r] -= value * column[r]
-            for r in range(height):
-                x[own_rows[r]] = front[r]
-    for back in range(panels):
-        own = panels - 1 - back
+    for single in range(singles):
+        p = x[single]
+        x[single] = p * L[starts[single]]
+        for r in range(starts[single] + 1, starts[single + 1]):
+            x[rows[r]] -= p * L[r]
+    # Columns go four at a time, which reads the front a quarter as often. The last few go singly.
+    for own in range(singles, panels):
         first, height = firsts[own], row_starts[own + 1] - row_starts[own]
         width, block, own_rows = firsts[own + 1] - first, L[starts[own] :], rows[row_starts[own] :]
         if width >= 4:
             for r in range(height):
                 front[r] = x[own_rows[r]]
-        for done in range(width):
+            for c in range(0, width - 3, 4):
+                A, B = block[c * height :], block[(c + 1) * height :]
+                C, D = block[(c + 2) * height :], block[(c + 3) * height :]
+                p = front[c]
+                q = front[c + 1] - p * A[c + 1]
+                s = front[c + 2] - p * A[c + 2] - q * B[c + 2]
+                t = front[c + 3] - p * A[c + 3] - q * B[c + 3] - s * C[c + 3]
+                front[c], front[c + 1] = p * A[c], q * B[c + 1]
+                front[c + 2], front[c + 3] = s * C[c + 2], t * D[c + 3]
+                for r in range(c + 4, height):
+                    front[r] -= p * A[r] + q * B[r] + s * C[r] + t * D[r]
+            for r in range(height):
+                x[own_rows[r]] = front[r]
+        for c in range(width - width % 4, width):
+            A, p = block[c * height :], x[first + c]
+            x[first + c] = p * A[c]
+            for r in range(c + 1, height):
+                x[own_rows[r]] -= p * A[r]
+    for back in range(panels - singles):
+        own = panels - 1 - back
+        first, height = firsts[own], row_starts[own + 1] - row_starts[own]
+        width, block, own_rows = firsts[own + 1] - first, L[starts[own] :], rows[row_starts[own] :]
+        for done in range(width % 4):
             c = width - 1 - done
-            column, value = block[c * height :], x[first + c]
-            if width < 4:
-                for r in range(c + 1, height):
-                    value -= column[r] * x[own_rows[r]]
-            else:
-                for r in range(c + 1, height):
-                    value -= column[r] * front[r]
-                front[c] = value
-            x[first + c] = value
+            A, p = block[c * height :], x[first + c]
+            for r in range(c + 1, height):
+                p -= A[r] * x[own_rows[r]]
+            x[first + c] = p
+        if width >= 4:
+            for r in range(height):
+                front[r] = x[own_rows[r]]
+            for done in range(width % 4, width, 4):
+                c = width - 4 - done
+                A, B = block[c * height :], block[(c + 1) * height :]
+                C, D = block[(c + 2) * height :], block[(c + 3) * height :]
+                p, q, s, t = front[c], front[c + 1], front[c + 2], front[c + 3]
+                for r in range(c + 4, height):
+                    p, q = p - A[r] * front[r], q - B[r] * front[r]
+                    s, t = s - C[r] * front[r], t - D[r] * front[r]
+                s -= C[c + 3] * t
+                q -= B[c + 2] * s + B[c + 3] * t
+                p -= A[c + 1] * q + A[c + 2] * s + A[c + 3] * t
+                front[c], front[c + 1], front[c + 2], front[c + 3] = p, q, s, t
+            for c in range(width):
+                x[first + c] = front[c]
+    for back in range(singles):
+        single = singles - 1 - back
+        p = x[single]
+        for r in range(starts[single] + 1, starts[single + 1]):
+            p -= L[r] * x[rows[r]]
+        x[single] = p
     for k in range(size):
         found[order[k]] = x[k]

@@ -2,21 +2,24 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from fpmodel.linear.arrays import Array
 from fpmodel.linear.ldl import Counts
-from fpmodel.linear.timings import panel_seconds
+from fpmodel.linear.timings import BLAS_FLOP, ORDERED_PAIR, panel_seconds, single_seconds
 
 from ..native import NoKernel, kernels_work
 from .machine import compiled
-from .numeric import factor_panels, solve_panels
+from .numeric import enter_values, factor_panels, factor_singles, solve_panels
 from .ordering import list_neighbours, order_by_degree
-from .symbolic import count_columns, group_columns, list_rows, locate_entries
+from .symbolic import count_columns, group_columns, list_rows, locate_entries, locate_updates
 
 # Wider runs of columns are cut, so that BLAS does nearly all their work.
 WIDEST_PANEL = 96
+# Shorter columns are eliminated one by one, from a table.
+SHORTEST_PANEL = 20
 
 
 def _ints(size: int) -> Array:
@@ -24,7 +27,42 @@ def _ints(size: int) -> Array:
 
 
 def _starts(lengths: Array) -> Array:
-    return np.concatenate([[0], np.cumsum(lengths)])
+    starts = np.concatenate([[0], np.cumsum(lengths)])
+    if starts[-1] >= 2**31:
+        raise MemoryError(f"a factorisation would hold {starts[-1]:.1e} numbers")
+    return starts.astype(np.int32)
+
+
+class Tables(NamedTuple):
+    """Where each panel starts among the columns, rows and numbers; then slots in those numbers."""
+
+    firsts: Array
+    row_starts: Array
+    rows: Array
+    starts: Array
+    entries: Array
+    updates: Array
+
+
+class Graph(NamedTuple):
+    near: Array
+    far: Array
+    start: Array
+    links: Array
+
+
+def neighbours(size: int, near: Array, far: Array) -> Graph:
+    near, far = (np.ascontiguousarray(part, dtype=np.int32) for part in (near, far))
+    graph = Graph(near, far, np.zeros(size + 1, dtype=np.int32), _ints(2 * near.size))
+    compiled(list_neighbours)(size, near.size, *graph, _ints(size))
+    return graph
+
+
+def _eager_hub_degree(degrees: Array, usual: int) -> int:
+    """The least degree that few unknowns exceed: few enough that each could be a neighbour of most others."""
+    more = degrees.size - np.cumsum(np.bincount(np.minimum(degrees, usual + 1), minlength=usual + 1))
+    limits = np.flatnonzero(more <= 6 * np.arange(more.size))
+    return min(max(int(limits[0]) if limits.size else usual, 4 * int(degrees.mean()), 40), usual)
 
 
 def analyse(size: int, near: Array, far: Array) -> "Supernodal | None":
@@ -32,7 +70,18 @@ def analyse(size: int, near: Array, far: Array) -> "Supernodal | None":
     if 5 * near.size + 16 * size >= 2**31 or not kernels_work():
         return None
     try:
-        return Supernodal(size, near, far)
+        graph = neighbours(size, near, far)
+        degrees = np.diff(graph.start)
+        usual = int(10 * math.sqrt(size))
+        eager = _eager_hub_degree(degrees, usual)
+        plan = Supernodal(graph, eager)
+        # Ordering the hubs properly takes a time that grows with the squares of their degrees.
+        skipped = degrees[(degrees > eager) & (degrees <= usual)].astype(float)
+        if skipped.size and plan.counts.flops * BLAS_FLOP > ORDERED_PAIR * (
+            skipped @ skipped + graph.start[-1] * 10.0
+        ):
+            plan = min(plan, Supernodal(graph, usual), key=lambda plan: plan.counts.seconds.step)
+        return plan
     except NoKernel:
         return None
 
@@ -40,37 +89,38 @@ def analyse(size: int, near: Array, far: Array) -> "Supernodal | None":
 class Supernodal:
     """The order and the panels for a pattern. It holds no numbers, so many factors may share it."""
 
-    def __init__(self, size: int, near: Array, far: Array) -> None:
-        self.size, self.near, self.far = size, near.astype(np.int32), far.astype(np.int32)
-        start, links, work = np.zeros(size + 1, dtype=np.int32), _ints(2 * near.size), _ints(16 * size)
-        compiled(list_neighbours)(size, near.size, self.near, self.far, start, links, work)
+    def __init__(self, graph: Graph, hub_degree: int) -> None:
+        self.near, self.far, start, links = graph
+        self.size = size = start.size - 1
         self.order, parent, below, self.place, self.panel, above = (_ints(size) for _ in range(6))
-        room, hub_degree = int(1.2 * start[-1]) + 2 * size, int(10 * math.sqrt(size))
+        room, work = int(1.2 * start[-1]) + 2 * size, _ints(16 * size)
         compiled(order_by_degree)(size, start, links, hub_degree, self.order, room, _ints(2 * room), work)
         compiled(count_columns)(size, start, links, self.order, parent, below, work)
-        arranged = self.order, parent, below, self.place, self.panel, above
-        compiled(group_columns)(size, WIDEST_PANEL, *arranged, work)
+        arranged, singles = (self.order, parent, below, self.place, self.panel, above), _ints(1)
+        compiled(group_columns)(size, SHORTEST_PANEL, WIDEST_PANEL, *arranged, singles, work)
         self._graph = size, start, links, self.order, self.place, self.panel, above
 
-        widths = np.bincount(self.panel)
-        heights = np.zeros(widths.size, dtype=np.int64)
-        compiled(list_rows)(*self._graph, heights, 0, _ints(0), work)
-        self.panels, self.tallest = widths.size, int(heights.max())
-        self.firsts, self.row_starts = _starts(widths).astype(np.int32), _starts(heights)
-        self.starts = _starts(widths * heights)
-        lengths = below.astype(float)
-        seconds = panel_seconds(near.size, widths.astype(float), heights.astype(float))
+        self.widths = np.bincount(self.panel)
+        self.singles, self.panels = int(singles[0]), self.widths.size
+        self.heights = np.zeros(self.panels, dtype=np.int32)
+        compiled(list_rows)(*self._graph, self.heights, 0, _ints(0), work)
+        lengths, widths, heights = (part.astype(float) for part in (below, self.widths, self.heights))
+        short = heights[: self.singles]
+        self.pairs = int(short @ short - short.sum()) // 2
+        seconds = panel_seconds(self.near.size, widths[self.singles :], heights[self.singles :])
+        seconds = seconds.plus(*single_seconds(self.singles, float(short.sum()), self.pairs))
         self.counts = Counts(float(lengths.sum()), float(lengths @ lengths), seconds)
 
     @cached_property
-    def layout(self) -> tuple[Array, Array]:
-        """The panels' rows, and the entries' slots in them. Pricing needs neither."""
-        rows, slots = _ints(self.row_starts[-1]), np.empty(self.near.size, dtype=np.int64)
-        compiled(list_rows)(*self._graph, self.row_starts[:-1].copy(), 1, rows, _ints(self.panels))
-        shape = self.firsts, self.row_starts, rows, self.starts
+    def tables(self) -> Tables:
+        """Pricing needs none of these."""
+        firsts, row_starts, starts = map(_starts, (self.widths, self.heights, self.widths * self.heights))
+        rows, slots, updates = _ints(row_starts[-1]), _ints(self.near.size), _ints(self.pairs)
+        compiled(list_rows)(*self._graph, row_starts[:-1].copy(), 1, rows, _ints(self.panels))
+        shape = firsts, row_starts, rows, starts
         compiled(locate_entries)(slots.size, self.near, self.far, self.place, self.panel, *shape, slots)
-        del self._graph, self.near, self.far
-        return rows, slots
+        compiled(locate_updates)(self.singles, self.panel, *shape, updates)
+        return Tables(*shape, slots, updates)
 
     def factors(self) -> "Panels":
         return Panels(self)
@@ -78,24 +128,23 @@ class Supernodal:
 
 class Panels:
     def __init__(self, plan: Supernodal) -> None:
-        rows, self.slots = plan.layout
-        self.plan, self.shape = plan, (plan.firsts, plan.row_starts, rows, plan.starts)
-        self.L = np.empty(plan.starts[-1])
-        reals = map(np.empty, (plan.size, WIDEST_PANEL**2, WIDEST_PANEL * plan.tallest))
-        self.work = np.empty(plan.size), _ints(5 * plan.size), *reals
+        self.plan, self.tables, self.tallest = plan, plan.tables, int(plan.heights.max())
+        self.L, self.pivots, self.scratch = map(np.empty, (self.tables.starts[-1], plan.size, plan.size))
+        self.work = _ints(5 * plan.size), np.empty(WIDEST_PANEL**2), np.empty(WIDEST_PANEL * self.tallest)
 
     def factor(self, values: Array) -> None:
-        plan, count = self.plan, self.slots.size
-        if values.size != count:
-            raise ValueError(f"{values.size} values for {count} entries")
-        compiled(factor_panels)(
-            plan.panels, plan.panel, *self.shape, count, self.slots, values, self.L, *self.work
-        )
+        plan, (firsts, _, rows, starts, slots, updates) = self.plan, self.tables
+        if values.size != slots.size:
+            raise ValueError(f"{values.size} values for {slots.size} entries")
+        numbers = self.L, self.pivots, self.scratch
+        compiled(enter_values)(plan.panels, firsts, starts, slots.size, slots, values, *numbers)
+        compiled(factor_singles)(plan.singles, rows, starts, updates, *numbers)
+        compiled(factor_panels)(plan.singles, plan.panels, plan.panel, *self.tables[:4], *numbers, *self.work)
 
     def solve(self, right: Array) -> Array:
         plan, right = self.plan, np.ascontiguousarray(right, dtype=float)
         if right.size != plan.size:
             raise ValueError(f"a right side of {right.size} entries for {plan.size} unknowns")
-        found, scratch = np.empty(plan.size), (np.empty(plan.size), np.empty(plan.tallest))
-        compiled(solve_panels)(plan.panels, plan.order, *self.shape, self.L, right, found, *scratch)
+        found, shape = np.empty(plan.size), (plan.singles, plan.panels, plan.order, *self.tables[:4])
+        compiled(solve_panels)(*shape, self.L, right, found, self.scratch, self.work[2])
         return found

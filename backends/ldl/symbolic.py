@@ -4,7 +4,7 @@ Gilbert, Ng and Peyton, "An efficient algorithm to compute row and column counts
 factorization".
 """
 
-from .arguments import Ints, Longs
+from .arguments import Ints
 
 
 def count_columns(
@@ -72,6 +72,7 @@ def count_columns(
 
 def group_columns(
     size: int,
+    shortest: int,
     widest: int,
     order: Ints,
     parent: Ints,
@@ -79,27 +80,32 @@ def group_columns(
     place: Ints,
     panel: Ints,
     above: Ints,
+    singles: Ints,
     work: Ints,
 ) -> None:
     """Merges columns with their parents into panels, wherever the zeros added cost less than is saved.
 
     Gives each unknown's final `place`, each place's `panel`, and the panel `above` each in their tree.
+    Subtrees whose columns all have under `shortest` entries come first, unmerged, and `singles` counts those.
     """
+    merges = work[5 * size :]
     width, top, child, sibling, free = work, work[size:], work[2 * size :], work[3 * size :], work[4 * size :]
     for j in range(size):
-        width[j], top[j], child[j] = 1, j, -1
+        width[j], top[j], child[j], merges[j] = 1, j, -1, 0
     for j in range(size):
+        if below[j] >= shortest:
+            merges[j] = 1
         k = child[j]
         while k >= 0:
             front = width[j] + below[j]
             zeros = float(width[k]) * (front - below[k])
             # In nanoseconds, for one factorisation and a few solves.
-            if zeros * (5.0 + 0.1 * (front + width[k])) <= 10.0 + below[k] * (2.0 + 0.25 * below[k]):
+            if zeros * (5.0 + 0.1 * (front + width[k])) <= 100.0 + below[k] * (5.0 + 0.6 * below[k]):
                 width[j] += width[k]
                 top[k] = j
             k = sibling[k]
-        if parent[j] >= 0:
-            k = child[parent[j]]
+        if merges[j] and parent[j] >= 0:
+            merges[parent[j]], k = 1, child[parent[j]]
             if k >= 0 and below[k] > below[j]:  # the fullest child is tried first
                 sibling[j] = sibling[k]
                 sibling[k] = j
@@ -108,9 +114,14 @@ def group_columns(
     for back in range(size):
         top[size - 1 - back] = top[top[size - 1 - back]]
 
-    end, count = 0, 0
+    end = 0
     for j in range(size):
-        if top[j] == j:
+        if merges[j] == 0:
+            free[j], panel[end] = end, end
+            end += 1
+    singles[0], count = end, end
+    for j in range(size):
+        if merges[j] and top[j] == j:
             free[j] = end
             pieces = (width[j] + widest - 1) // widest
             for k in range(width[j]):
@@ -139,7 +150,7 @@ def list_rows(
     place: Ints,
     panel: Ints,
     above: Ints,
-    ends: Longs,
+    ends: Ints,
     writes: int,
     rows: Ints,
     mark: Ints,
@@ -170,19 +181,42 @@ def locate_entries(
     place: Ints,
     panel: Ints,
     firsts: Ints,
-    row_starts: Longs,
+    row_starts: Ints,
     rows: Ints,
-    starts: Longs,
-    slots: Longs,
+    starts: Ints,
+    slots: Ints,
 ) -> None:
     """Where each entry of the matrix lies in the panels, which are stored by columns."""
     for k in range(count):
         i, j = max(place[near[k]], place[far[k]]), min(place[near[k]], place[far[k]])
         own = panel[j]
-        base, height = row_starts[own], row_starts[own + 1] - row_starts[own]
-        low, span = 0, height
+        own_rows, height = rows[row_starts[own] :], row_starts[own + 1] - row_starts[own]
+        low, span = j - firsts[own], height - j + firsts[own] if i > j else 1
         while span > 1:
             half = span // 2
-            low += half if rows[base + low + half] <= i else 0
+            low += half if own_rows[low + half] <= i else 0
             span -= half
         slots[k] = starts[own] + (j - firsts[own]) * height + low
+
+
+def locate_updates(
+    singles: int, panel: Ints, firsts: Ints, row_starts: Ints, rows: Ints, starts: Ints, slots: Ints
+) -> None:
+    """Likewise for the product of each two entries of a single column."""
+    k = 0
+    for single in range(singles):
+        for c in range(starts[single] + 1, starts[single + 1]):
+            own = panel[rows[c]]
+            own_rows, height = rows[row_starts[own] :], row_starts[own + 1] - row_starts[own]
+            low = rows[c] - firsts[own]
+            column = starts[own] + low * height
+            for r in range(c, starts[single + 1]):
+                stride = 1
+                while own_rows[low] < rows[r]:
+                    if low + stride < height and own_rows[low + stride] <= rows[r]:
+                        low += stride
+                        stride += stride
+                    else:
+                        stride //= 2
+                slots[k] = column + low
+                k += 1

@@ -14,7 +14,6 @@ TYPES = {
     "int": WHOLE,
     "float": REAL,
     "Ints": SHORT.as_pointer(),
-    "Longs": WHOLE.as_pointer(),
     "Reals": REAL.as_pointer(),
 }
 # For integers, and for reals.
@@ -82,9 +81,9 @@ class _Function:
                     self.code.position_at_end(after)
                 case ast.For(target, ast.Call(ast.Name("range"), limits), body, []):
                     count, end = (ast.Name(f"{name} {statement.lineno}") for name in ("count", "end"))
-                    self.assign(count, self.value(limits[0]) if len(limits) == 2 else WHOLE(0))
-                    self.assign(end, self.value(limits[-1]))
-                    step = ast.AugAssign(count, ast.Add(), ast.Constant(1))
+                    self.assign(count, self.value(limits[0]) if limits[1:] else WHOLE(0))
+                    self.assign(end, self.value(limits[:2][-1]))
+                    step = ast.AugAssign(count, ast.Add(), limits[2] if limits[2:] else ast.Constant(1))
                     test = ast.Compare(count, [ast.Lt()], [end])
                     self.run([ast.While(test, [ast.Assign([target], count), *body, step], [])])
                 case ast.Expr(ast.Call(ast.Name("add_product"), arguments)):

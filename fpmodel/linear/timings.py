@@ -15,6 +15,8 @@ BLAS_FLOP = 2.6e-11
 LDL_FLOP = 6e-10
 # One entry of a dense matrix that is assembled and copied; one product in a table of pairs, and without one.
 ASSEMBLED_ENTRY, TABLED_PAIR, UNTABLED_PAIR = 3e-9, 3e-9, 8e-9
+# In a minimum-degree ordering, one pair of an unknown's neighbours.
+ORDERED_PAIR = 2e-9
 # One entry of a symmetric Kronecker product.
 KRONECKER_ENTRY = 1.2e-8
 # To load the supernodal factorisation's machine code, and to build and analyse a small system anew.
@@ -71,10 +73,15 @@ def panel_seconds(entries: int, widths: Array, heights: Array) -> Seconds:
     flops = float(widths @ (below * heights + widths**2 / 3))
     scattered = float(below @ (below * np.where(widths < 48, 0.5, 0.1)))
     factor = (
-        1.5e-8 * widths.size + 1e-9 * entries + 7e-9 * stored + 1.2 * BLAS_FLOP * flops + 8e-10 * scattered
+        1.5e-8 * widths.size + 1e-9 * entries + 9e-9 * stored + 1.2 * BLAS_FLOP * flops + 1e-9 * scattered
     )
     solve = 8e-9 * float(widths.sum()) + 1e-9 * float(heights.sum()) + 1.3e-9 * stored
     return Seconds(20 * CALL + factor, 15 * CALL + solve)
+
+
+def single_seconds(columns: int, stored: float, pairs: float) -> Seconds:
+    """For the short columns of a supernodal factor."""
+    return Seconds(1e-8 * columns + 3e-9 * stored + 1.5e-9 * pairs, 8e-9 * columns + 2.5e-9 * stored)
 
 
 def least_sparse_seconds(order: int, entries: float, flops: float) -> Seconds:

@@ -7,7 +7,7 @@ from fpmodel.linear import ldl
 from fpmodel.linear.bordered import symmetric_factors
 from fpmodel.linear.layout import Layout, Pattern
 
-ENGINES = {"supernodal": supernodal.Supernodal, "qdldl": lambda *pattern: ldl.Simplicial(*pattern, np.inf)}
+ENGINES = {"supernodal": supernodal.analyse, "qdldl": lambda *pattern: ldl.Simplicial(*pattern, np.inf)}
 
 
 def quasi_definite(rng, size, links, hubs=0):
@@ -43,7 +43,7 @@ def test_the_counts_are_those_of_the_elimination_itself(seed):
     rng = np.random.default_rng(seed)
     size = int(rng.integers(2, 160))
     near, far, _, matrix = quasi_definite(rng, size, int(size * rng.uniform(0.3, 5)), seed % 3)
-    plan = supernodal.Supernodal(size, near, far)
+    plan = supernodal.analyse(size, near, far)
     assert sorted(plan.order) == list(range(size))
     filled, lengths = matrix[np.ix_(plan.order, plan.order)] != 0, []
     for k in range(size):
@@ -63,7 +63,7 @@ def test_the_order_is_about_as_good_as_qdldls():
 def test_the_loops_also_run_as_plain_python(monkeypatch):
     near, far, values, matrix = quasi_definite(np.random.default_rng(0), 70, 300)
     monkeypatch.setattr(supernodal, "compiled", lambda loop: loop)
-    factors = supernodal.Supernodal(70, near, far).factors()
+    factors = supernodal.analyse(70, near, far).factors()
     factors.factor(values)
     np.testing.assert_allclose(matrix @ factors.solve(np.ones(70)), 1.0)
 
