@@ -31,13 +31,13 @@ from ..linear.arrays import Array
 from ..linear.base import same
 from .backend import DEFAULT, find_backend, prepared
 from .base import Plan, Settings
-from .result import Result, named_values
+from .result import RESUMES, Result, named_values
 from .threads import one_blas_pool
 
 ADVICE = {
-    "iterations": "The iteration limit came first. Raise max_iter or loosen tol; a new solve starts here.",
-    "time": "The time limit came first. Raise time_limit or loosen tol; a new solve starts here.",
-    "interrupted": "Interrupted. This is the best iterate so far; solving again continues from it.",
+    "iterations": "The iteration limit came first. Raise max_iter or loosen tol." + RESUMES,
+    "time": "The time limit came first. Raise time_limit or loosen tol." + RESUMES,
+    "interrupted": "Interrupted. This is the best iterate so far." + RESUMES,
     "callback": "The callback stopped the run. This is the best iterate so far.",
     "stalled": "Progress stopped short of tol. Loosen it, or restate the model in units of similar size.",
     "digits": "The variables are too large to hold the answer's digits. Measure them from a nearer origin.",

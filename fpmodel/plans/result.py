@@ -8,6 +8,9 @@ from ..driver.candidate import Progress, Residuals
 from ..frontend.naming import short_name
 from ..linear.arrays import Array
 
+# Ends the advice where a plan keeps its place, which a command that exits does not.
+RESUMES = " Solving again continues from here."
+
 
 @dataclass(repr=False)
 class Result:
@@ -42,7 +45,8 @@ class Result:
             rows.append(("residuals", ", ".join(f"{k} {v:.1e}" for k, v in self.residuals._asdict().items())))
         if self.conflicts:
             more = f"; and {len(self.conflicts) - 8} more" if len(self.conflicts) > 8 else ""
-            rows.append(("in conflict", "; ".join(map(short_name, self.conflicts[:8])) + more))
+            names = (item if isinstance(item, str) else short_name(item) for item in self.conflicts[:8])
+            rows.append(("in conflict", "; ".join(names) + more))
         return [*rows, ("advice", self.advice)] if self.advice else rows
 
     def __str__(self) -> str:
