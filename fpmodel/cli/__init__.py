@@ -7,7 +7,9 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from ..dsl.source import printable
 from ..errors import ModelError
+from ..plans.progress import is_live
 from .arguments import parse_arguments
 from .commands import COMMANDS
 
@@ -50,4 +52,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    clear = "\r\x1b[K" if is_live(sys.stderr) else ""  # the line may be showing progress
+    print(f"{clear}warning: {printable(str(message))}", file=sys.stderr)

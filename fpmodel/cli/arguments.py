@@ -83,7 +83,7 @@ def parse_run_arguments(argv: Sequence[str]) -> argparse.Namespace:
 
 def _add_options(name: str, command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("model", metavar="MODEL", help="a .fpm file")
+    add("model", metavar="MODEL", help="a .fpm file, or an MPS, QPS or LP file")
     add(
         "--data",
         metavar="NAME=FILE",
@@ -112,7 +112,14 @@ def _add_options(name: str, command: argparse.ArgumentParser) -> None:
         add("--time-limit", metavar="SECONDS", type=_positive, help="stop after this long")
         add("--max-iter", metavar="COUNT", type=_count, help="stop after this many iterations")
         add("--check", action="store_true", help="check the answer against one of cvxpy's solvers")
-        add("-o", "--output", metavar="FILE", help="write the variables to a .csv, .json or .npz file")
+        add("-o", "--output", metavar="FILE", help="write the answer to a .xlsx, .csv, .json or .npz file")
+        add(
+            "--show",
+            metavar="NAME",
+            action="append",
+            default=[],
+            help="also give the value of a let, or of data",
+        )
         add(
             "--plot",
             metavar="FILE",

@@ -1,7 +1,9 @@
 """A race between fpmodel's algorithms and cvxpy's solvers, on one problem."""
 
+import math
 import time
 import warnings
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..api import compile as compile_plan
+from ..driver.candidate import Progress
 from ..errors import ModelError
 
 # The solvers that come with cvxpy, and what each calls its time limit.
@@ -31,6 +34,27 @@ class Run:
     note: str = ""
 
 
+class Stall:
+    """A callback that stops a run which, at the rate of its last half, would need twice the time allowed."""
+
+    def __init__(self, tol: float, time_limit: float) -> None:
+        self.tol, self.time_limit, self.stopped = tol, time_limit, False
+        self._times: list[float] = []
+        self._least: list[float] = []  # the least error by each of those times
+
+    def __call__(self, progress: Progress) -> bool:
+        error = float(np.fmax.reduce([progress.primal, progress.dual, progress.gap, self.tol]))
+        self._times.append(now := progress.seconds)
+        self._least.append(least := min([error, *self._least[-1:]]))
+        # Set-up comes before the first check. A few long steps show no rate, unless they lead far astray.
+        ran = now - self._times[0]
+        if ran > self.time_limit / 10 and (progress.iteration >= 30 or error > 1e6 * least):
+            half = bisect_right(self._times, now - ran / 2) - 1
+            rate = math.log(self._least[half] / least) / (now - self._times[half])
+            self.stopped = rate * (2 * self.time_limit - now) < math.log(least / self.tol)
+        return self.stopped
+
+
 def race(problem: cp.Problem, algorithms: Sequence[str], tol: float, time_limit: float) -> Iterator[Run]:
     """Run these algorithms and then cvxpy's solvers, one at a time and each from a cold start."""
     for algorithm in algorithms:
@@ -48,10 +72,10 @@ def _fresh(problem: cp.Problem) -> cp.Problem:
 
 
 def _run_algorithm(problem: cp.Problem, algorithm: str, tol: float, time_limit: float) -> Run:
-    start = time.perf_counter()
+    start, stall = time.perf_counter(), Stall(tol, time_limit)
     try:
         result = compile_plan(problem, algorithm=algorithm).solve(
-            tol=tol, time_limit=time_limit, warm_start=False
+            tol=tol, time_limit=time_limit, warm_start=False, callback=stall
         )
     except ModelError as error:
         return Run(algorithm, True, note=str(error))
@@ -59,9 +83,9 @@ def _run_algorithm(problem: cp.Problem, algorithm: str, tol: float, time_limit: 
     # Each history is moved to the race's clock, which also counts compiling.
     head_start = seconds - result.history[-1].seconds if result.history else 0.0
     history = [progress._replace(seconds=progress.seconds + head_start) for progress in result.history]
-    return Run(
-        algorithm, True, result.status, result.value, _violation(problem), result.iterations, seconds, history
-    )
+    note = "Dropped, since it had all but stopped improving." * (stall.stopped and result.status != "optimal")
+    figures = result.value, _violation(problem), result.iterations, seconds
+    return Run(algorithm, True, result.status, *figures, history, note)
 
 
 def _run_solver(problem: cp.Problem, solver: str, time_limit: float) -> Run:

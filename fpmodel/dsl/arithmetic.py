@@ -8,11 +8,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
 
 from ..errors import ModelError
 from . import limits
 from .values import dense, is_data, known, shape_of, tidy, whole
+
+NO_LABELS = 'This array has no labels. Add labels="COLUMN" where its data is declared.'
 
 _OPERATIONS: dict[str, Callable[[Any, Any], Any]] = {
     "+": operator.add,
@@ -53,7 +54,7 @@ def common_shape(left: tuple[int, ...], right: tuple[int, ...], symbol: str) -> 
 
 
 def add(terms: Sequence[Any]) -> Any:
-    """The sum of any number of terms, in time linear in their number."""
+    """The sum of any number of terms, in time nearly linear in their number."""
     shape: tuple[int, ...] = ()
     for term in terms:
         shape = common_shape(shape, shape_of(term), "+")
@@ -64,7 +65,10 @@ def add(terms: Sequence[Any]) -> Any:
         return total
     parts = [_expression(term) for term in terms]
     parts = [part if part.shape == shape else _spread(part, shape) for part in parts]
-    return AddExpression(parts) if len(parts) > 1 else parts[0]
+    # cvxpy copies the terms at each +, so adding one at a time would take quadratic time.
+    while len(parts) > 1:
+        parts = [a + b for a, b in zip(parts[::2], parts[1::2], strict=False)] + parts[len(parts) // 2 * 2 :]
+    return parts[0]
 
 
 def negate(value: Any) -> Any:
@@ -173,7 +177,7 @@ def _key(item: Any) -> Any:
     if item is None or item is ... or isinstance(item, slice) or type(item) is int:
         return item
     if isinstance(item, str):
-        raise ModelError(f'Pick a column where the data is declared: data y = "FILE", column="{item}".')
+        raise ModelError(f'{NO_LABELS} Or pick a column there: data y = "FILE", column="{item}".')
     item = known(item, "An index")
     if not isinstance(item, np.ndarray):
         return whole(item, "An index")

@@ -2,148 +2,99 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from lark import Token, Tree
 
 from ..errors import ModelError, suggestion
-from . import arithmetic, fixed_points, functions, limits
-from .ledger import Ledger
-from .source import LocatedError, Source
-from .values import Terms, describe, is_data, known, leaves, numeric, shape_of, tidy, whole
+from . import arithmetic, batch, fixed_points, functions, label_rules
+from .labels import Axes, Axis, Labelled, axes_of, bare, labelled
+from .scope import Progress, Scope, axis_of_passes
+from .source import Source
+from .values import Terms, is_data, known, leaves, shape_of, tidy, whole
 
 _CONSTANTS = {"pi": math.pi, "inf": math.inf, "True": True, "False": False, "None": None}
 _FUNCTION_NAMES = (*functions.NAMES, *fixed_points.FUNCTIONS)
-_NAME = re.compile(r"[^\W\d]\w*")
-_FORMULA = re.compile(r"[\w .,:+\-−*/@^()\[\]<=>≤≥]{1,40}")
 
 
-class Evaluator:
-    """Holds the names declared so far. Each kind of tree node has a method called `_on_<kind>`."""
+class Relation(NamedTuple):
+    """How a constraint was written, which cvxpy does not keep."""
 
-    def __init__(self, source: Source) -> None:
-        self.source = source
-        self.names: dict[str, Any] = {}
-        self.indices: dict[str, Any] = {}
-        self.ledger = Ledger()
+    axes: Axes
+    symbol: str
+    is_turned: bool  # whether the right side is the constraint's first argument
+
+
+class Evaluator(Scope):
+    """Each kind of tree node has a method called `_on_<kind>`."""
+
+    def __init__(self, source: Source, progress: Progress = lambda text: None) -> None:
+        super().__init__(source, progress)
+        self.relations: dict[int, Relation] = {}  # by the constraint's id
         self._constants: dict[int, tuple[Any, cp.Constant]] = {}
-        self._nested_passes = 1
-        self._passes = 0
 
     def value(self, node: Tree) -> Any:
         try:
             result = getattr(self, f"_on_{node.data}")(node, *node.children)
             self.ledger.record(result, node)
         except Exception as error:
-            raise self._located(error, node) from None
+            raise self.located(error, node) from None
         return result
 
-    @contextmanager
-    def at(self, node: Tree | Token) -> Iterator[None]:
-        """Errors raised inside point at this node."""
-        try:
-            yield
-        except Exception as error:
-            raise self._located(error, node) from None
+    def total(self, terms: Sequence[Any], signs: Sequence[str], nodes: Sequence[Tree]) -> Any:
+        terms, axes = self.aligner.entrywise(terms)
+        shape: tuple[int, ...] = ()
+        for sign, term, node in zip(signs, terms, nodes, strict=True):
+            if shape_of(term) != shape:
+                with self.at(sign if isinstance(sign, Token) else node):
+                    shape = arithmetic.common_shape(shape, shape_of(term), sign)
+        if not all(map(is_data, terms)):
+            terms = list(map(self._named, terms, nodes))
+        signed = [t if sign == "+" else arithmetic.negate(t) for sign, t in zip(signs, terms, strict=True)]
+        return labelled(arithmetic.add(signed), axes)
 
-    def error(self, node: Tree | Token, message: str) -> LocatedError:
-        where = ", ".join(f"{name} = {value}" for name, value in self.numbered().items())
-        return self.source.error(node, message + (f" (Here {where}.)" if where else ""))
+    def product(self, symbol: str, left: Any, right: Any, nodes: Sequence[Tree | None]) -> Any:
+        if symbol == "@":
+            left, right, axes = self.aligner.product(left, right)
+        else:
+            (left, right), axes = self.aligner.entrywise([left, right])
+        return labelled(arithmetic.multiply(symbol, *self._pair(left, right, nodes)), axes)
 
-    def passes(self, loops: Tree | None) -> Iterator[None]:
-        """Yields once for each pass of `for` and `if` clauses, with their indices set."""
-        return self._clauses(loops.children if loops else [])
+    def power(self, base: Any, exponent: Any) -> Any:
+        pair, axes = self.aligner.entrywise([base, exponent])
+        return labelled(arithmetic.power(*pair), axes)
 
-    def numbered(self) -> dict[str, str]:
-        """The loop indices that are now plain numbers, as text."""
-        return {
-            name: f"{value:.15g}" for name, value in self.indices.items() if isinstance(value, int | float)
-        }
+    def relate(self, symbol: str, left: Any, right: Any, nodes: Sequence[Tree | None]) -> Any:
+        """A constraint, or for data on both sides, truth values."""
+        if symbol in (">>", "<<"):
+            left, right = label_rules.squared(left), label_rules.squared(right)
+        (left, right), axes = self.aligner.entrywise([left, right])
+        left, right = self._pair(left, right, nodes)
+        result = arithmetic.compare(symbol, left, right)
+        if is_data(result):
+            return labelled(result, axes)
+        # Python lets a subclass on the right of == go first.
+        reflected = type(right) is not type(left) and isinstance(right, type(left))
+        is_turned = symbol in (">=", ">>") or (symbol == "==" and reflected)
+        self.relations[result.id] = Relation(axes, str(symbol), is_turned)
+        return result
 
-    def formula(self, node: Tree) -> str | None:
-        """A node's text with its loop indices filled in, if it is short and has no string or comment."""
-        text = self.source.quote(node)
-        if not _FORMULA.fullmatch(text):
-            return None
-        numbered = self.numbered()
-        return _NAME.sub(lambda word: numbered.get(word[0], word[0]), text) if numbered else text
-
-    def _located(self, error: Exception, node: Tree | Token) -> LocatedError:
-        # cvxpy and NumPy refuse bad input with many types of exception, so all count as the model's fault.
-        if isinstance(error, LocatedError):
-            return error
-        if isinstance(error, MemoryError):
-            return self.error(node, "There is not enough memory for this.")
-        if isinstance(error, ModelError):
-            return self.error(node, str(error))
-        return self.error(node, f"This cannot be evaluated: {' '.join(str(error).split()).rstrip('.')}.")
-
-    def _clauses(self, clauses: list[Any]) -> Iterator[None]:
-        if not clauses:
-            yield
-            return
-        clause, *rest = clauses
-        if clause.data == "condition":
-            if self._truth(clause.children[0]):
-                yield from self._clauses(rest)
-            return
-        targets, collection = clause.children
-        for name in targets.children:
-            if name in self.names or name in self.indices:
-                raise self.error(name, f"'{name}' is already in use. Give the loop another name.")
-        outer = self._nested_passes
-        with self.at(collection):
-            items = self._items(self.value(collection))
-        self._nested_passes = outer * len(items)
-        for item in items:
-            with self.at(targets):
-                self._assign(targets.children, tidy(item) if is_data(item) else item)
-            yield from self._clauses(rest)
-        self._nested_passes = outer
-        for name in targets.children:
-            self.indices.pop(name, None)
-
-    def _items(self, collection: Any) -> Any:
-        listed = isinstance(collection, list | tuple | range)
-        if not listed and not shape_of(numeric(collection)):
-            raise ModelError("A loop needs a list or an array. To count to n, write range(n).")
-        count = len(collection) if listed else collection.shape[0]
-        self._passes += count
-        if (total := max(self._passes, self._nested_passes * count)) > limits.LOOP_PASSES:
-            raise ModelError(
-                f"The model's loops would make {total:,} passes; the limit is {limits.LOOP_PASSES:,}. "
-                "Slices do the work of most loops, as in x[1:] >= x[:-1]."
-            )
-        return collection if listed else [arithmetic.index(collection, [at]) for at in range(count)]
-
-    def _assign(self, names: list[Token], item: Any) -> None:
-        if len(names) == 1:
-            self.indices[str(names[0])] = item
-            return
-        listed = isinstance(item, list | tuple)
-        if ((len(item),) if listed else shape_of(item)[:1]) != (len(names),):
-            raise ModelError(f"Each item must have {len(names)} parts, one for each name.")
-        for at, name in enumerate(names):
-            self.indices[str(name)] = item[at] if listed else arithmetic.index(item, [at])
-
-    def _truth(self, node: Tree) -> bool:
-        value = self.value(node)
-        if not is_data(value) or shape_of(value):
-            raise self.error(
-                node, f"A condition must be true or false from data alone, not {describe(value)}."
-            )
-        return bool(value)
+    def apply(self, name: str, args: list[Any], keywords: dict[str, Any], nodes: dict[int, Tree]) -> Any:
+        """`nodes` gives the text of the arguments, by the ids of their bare values."""
+        return label_rules.call(
+            self.aligner, name, args, keywords, lambda item: self._named(item, nodes.get(id(item)))
+        )
 
     def _operand(self, node: Tree) -> Any:
         value = self.value(node)
-        if is_data(value) or isinstance(value, cp.Expression):
+        if is_data(value) or isinstance(value, cp.Expression | Labelled):
             return value
         with self.at(node):
-            return numeric(value)
+            return self.aligner.array(value)
 
     def _named(self, value: Any, node: Tree | None) -> Any:
         """Data as a cvxpy constant that prints as the user wrote it."""
@@ -162,10 +113,10 @@ class Evaluator:
         self._constants[id(value)] = value, constant
         return constant
 
-    def _pair(self, left: Any, left_node: Tree | None, right: Any, right_node: Tree) -> tuple[Any, Any]:
+    def _pair(self, left: Any, right: Any, nodes: Sequence[Tree | None]) -> tuple[Any, Any]:
         if is_data(left) and is_data(right):
             return left, right
-        return self._named(left, left_node), self._named(right, right_node)
+        return self._named(left, nodes[0]), self._named(right, nodes[1])
 
     def _on_number(self, node: Tree, token: Token) -> int | float:
         number = float(token)
@@ -196,7 +147,12 @@ class Evaluator:
         return tuple(self._kept(item) for item in items)
 
     def _on_comprehension(self, node: Tree, item: Tree, loops: Tree) -> Terms:
-        return Terms(self._kept(item) for _ in self.passes(loops))
+        terms, captions = Terms(), []
+        for own in self.passes(loops):
+            terms.append(self._kept(item))
+            captions.append(own)
+        terms.axis = axis_of_passes(captions)
+        return terms
 
     def _kept(self, node: Tree) -> Any:
         value = self.value(node)
@@ -205,21 +161,11 @@ class Evaluator:
 
     def _on_sum(self, node: Tree, *parts: Any) -> Any:
         nodes, signs = parts[::2], ("+", *parts[1::2])
-        terms = [self._operand(term) for term in nodes]
-        shape: tuple[int, ...] = ()
-        for sign, term in zip(signs, terms, strict=True):
-            if shape_of(term) != shape:
-                with self.at(sign if isinstance(sign, Token) else node):
-                    shape = arithmetic.common_shape(shape, shape_of(term), sign)
-        if not all(map(is_data, terms)):
-            terms = list(map(self._named, terms, nodes))
-        return arithmetic.add(
-            [t if sign == "+" else arithmetic.negate(t) for sign, t in zip(signs, terms, strict=True)]
-        )
+        return self.total([self._operand(term) for term in nodes], signs, nodes)
 
     def _on_signed(self, node: Tree, sign: Token, operand: Tree) -> Any:
         value = self._operand(operand)
-        return value if sign == "+" else arithmetic.negate(value)
+        return value if sign == "+" else labelled(arithmetic.negate(bare(value)), axes_of(value))
 
     def _on_product(self, node: Tree, first: Tree, *rest: Any) -> Any:
         left = self.value(first)
@@ -232,41 +178,50 @@ class Evaluator:
                         fixed_points.is_operator(left) and fixed_points.is_operator(right)
                     ):
                         raise ModelError("Operators combine only with each other: by @, average or relax.")
-                    left, parts = left @ right, (left, right)
+                    result = left @ right
                 else:
-                    parts = self._pair(numeric(left), left_node, numeric(right), right_node)
-                    left = arithmetic.multiply(symbol, *parts)
-                self.ledger.record(left, node, parts)
-            left_node = None
+                    left, right = self.aligner.array(left), self.aligner.array(right)
+                    result = self.product(symbol, left, right, (left_node, right_node))
+                self.ledger.record(result, node, (left, right))
+            left, left_node = result, None
         return left
 
     def _on_power(self, node: Tree, base: Tree, symbol: Token, exponent: Tree) -> Any:
         if self.source.quote(exponent) == "T" and "T" not in self.names:
             raise ModelError("A transpose is written A.T.")
-        return arithmetic.power(self._operand(base), self._operand(exponent))
+        return self.power(self._operand(base), self._operand(exponent))
 
     def _on_comparison(self, node: Tree, *parts: Any) -> Any:
         nodes, symbols = parts[::2], parts[1::2]
-        sides = [self._operand(side) for side in nodes]
+        sides = [self.value(side) for side in nodes]
+        if len(sides) == 2 and all(isinstance(side, str) for side in sides) and symbols[0] in ("==", "!="):
+            self.check_spelling(*nodes)
+            return (sides[0] == sides[1]) == (symbols[0] == "==")
+        for at, side in enumerate(nodes):
+            with self.at(side):
+                sides[at] = self.aligner.array(sides[at])
         results = []
         for at, symbol in enumerate(symbols):
             with self.at(symbol):
-                pair = self._pair(sides[at], nodes[at], sides[at + 1], nodes[at + 1])
-                results.append(arithmetic.compare(symbol, *pair))
+                results.append(self.relate(symbol, sides[at], sides[at + 1], nodes[at : at + 2]))
         if len(results) == 1:
             return results[0]
-        if all(map(is_data, results)):
-            return tidy(np.all(np.broadcast_arrays(*results), axis=0))
-        return [result for result in results if not (is_data(result) and np.all(result))]
+        if all(is_data(bare(result)) for result in results):
+            results, axes = self.aligner.entrywise(results)
+            return labelled(tidy(np.all(np.broadcast_arrays(*results), axis=0)), axes)
+        return [result for result in map(bare, results) if not (is_data(result) and np.all(result))]
 
     def _on_membership(self, node: Tree, member: Tree, collection: Tree) -> Any:
         left, right = self.value(member), self.value(collection)
         if isinstance(right, fixed_points.SolutionSet):
-            constraint = right.constrain(left)
+            constraint = right.constrain([*map(bare, left)] if isinstance(left, list | tuple) else bare(left))
             self.ledger.record(constraint, node, (left, right))
             return constraint
         if fixed_points.is_operator(right):
             raise ModelError("For the fixed points of an operator T, write 'x in Fix(T)'.")
+        if isinstance(left, str) and isinstance(right, Axis | list | tuple):
+            self.check_spelling(member, collection)
+            return left in (right.places if isinstance(right, Axis) else right)
         if not is_data(left) or shape_of(left):
             raise ModelError(
                 "'in' needs Fix(...) or argmin(...) after it. For an interval, write a <= x <= b."
@@ -274,24 +229,34 @@ class Evaluator:
         return bool(np.any(known(right, "The list") == left))
 
     def _on_either(self, node: Tree, *conditions: Tree) -> bool:
-        return any(map(self._truth, conditions))
+        return any(map(self.truth, conditions))
 
     def _on_both(self, node: Tree, *conditions: Tree) -> bool:
-        return all(map(self._truth, conditions))
+        return all(map(self.truth, conditions))
 
     def _on_opposite(self, node: Tree, condition: Tree) -> bool:
-        return not self._truth(condition)
+        return not self.truth(condition)
 
     def _on_index(self, node: Tree, target: Tree, *subscripts: Tree) -> Any:
         value = self.value(target)
         keys = [self.value(subscript) for subscript in subscripts]
+        if isinstance(value, Axis):
+            return self.aligner.pick(value, keys)
         if isinstance(value, list | tuple) and len(keys) == 1 and type(keys[0]) is int:
             if not -len(value) <= keys[0] < len(value):
                 raise ModelError(
                     f"The list has {len(value)} items, so no item {keys[0]}. Indices start at 0."
                 )
+            self.aligner.by_position(getattr(value, "axis", None))
             return value[keys[0]]
-        return arithmetic.index(numeric(value), keys)
+        value = self.aligner.array(value)
+        for subscript, key, axis in zip(subscripts, keys, axes_of(value), strict=False):
+            if axis is not None and subscript.data == "number" and axis.places.get(str(key), key) != key:
+                doubt = f'{key} is a position here, counted from 0. For the label {key}, write "{key}".'
+                if key >= len(axis):
+                    raise self.error(subscript, doubt)
+                warnings.warn(f"{self.aligner.place}: {doubt}", stacklevel=2)
+        return self.aligner.index(value, keys)
 
     def _on_slice(self, node: Tree, *bounds: Tree | None) -> slice:
         return slice(*(None if b is None else whole(self.value(b), "The bound of a slice") for b in bounds))
@@ -306,17 +271,18 @@ class Evaluator:
         value = self._operand(target)
         if name in ("shape", "size"):
             return shape_of(value) if name == "shape" else math.prod(shape_of(value))
-        if name == "H" and is_data(value):
-            value = value.conjugate()
-        elif name == "H":
-            return value.H
-        return value.T if len(shape_of(value)) > 1 else value
+        array = bare(value)
+        if name == "H":
+            array = array.conjugate() if is_data(array) else cp.conj(array) if array.is_complex() else array
+        return labelled(array.T if len(shape_of(array)) > 1 else array, axes_of(value)[::-1])
 
     def _on_call(self, node: Tree, name: Token, *arguments: Tree) -> Any:
         if name not in _FUNCTION_NAMES:
             if name in self.names or name in self.indices:
                 raise self.error(name, f"'{name}' is not a function. Index with [ ], or multiply with *.")
             raise self.error(name, f"Unknown function '{name}'.{nearest(name, _FUNCTION_NAMES)}")
+        if name == "sum" and len(arguments) == 1 and (total := batch.total(self, arguments[0])) is not None:
+            return total
         args: list[Any] = []
         keywords: dict[str, Any] = {}
         nodes: dict[int, Tree] = {}
@@ -330,11 +296,12 @@ class Evaluator:
                 raise self.error(argument, "An argument without a keyword cannot follow one with a keyword.")
             else:
                 args.append(value := self.value(argument))
-            nodes[id(value)] = argument
+            nodes[id(bare(value))] = argument
             if argument.data == "list":
-                nodes.update(zip(map(id, value), argument.children, strict=True))
+                nodes.update(zip(map(id, map(bare, value)), argument.children, strict=True))
         if name not in fixed_points.FUNCTIONS:
-            return functions.call(name, args, keywords, lambda item: self._named(item, nodes.get(id(item))))
+            return self.apply(name, args, keywords, nodes)
+        args = list(map(self.aligner.stripped, args))
         functions.bind(name, fixed_points.FUNCTIONS[name], args, keywords)
         result = fixed_points.FUNCTIONS[name](*args, **keywords)
         self.ledger.record(result, node, list(leaves(args + list(keywords.values()))))

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from ..errors import ModelError, suggestion
 from . import arithmetic, limits
+from .labels import Axis, as_axis, axes_of, bare
 from .values import Terms, dense, is_data, known, leaves, numeric, setting, shape_of, tidy, whole
 
 _ATOM_NAMES = """
@@ -35,20 +36,32 @@ _SETTING_NAMES = """
     quad_approx shape source strict subscripts sys
 """
 _SETTINGS = frozenset(_SETTING_NAMES.split())
-_LISTS = ("arg_list", "arrays", "block_lists")
+LISTS = ("arg_list", "arrays", "block_lists")
 
 # On data these are NumPy's own, which takes every axis, and gives +1, 0 or -1 as a sign.
 _AS_NUMPY = ("abs", "ceil", "cumprod", "floor", "max", "mean", "min", "prod", "sign", "std", "sum", "var")
 
 
 def _extent(value: Any, axis: int) -> int:
-    shape = (len(value),) if isinstance(value, list | tuple) and not axis else shape_of(numeric(value))
+    shape = (len(value),) if isinstance(value, list | tuple | Axis) and not axis else shape_of(numeric(value))
     if len(shape) <= axis:
         hint = " Use size(), or declare the data with matrix=True to keep a single row or column 2-D."
         raise ModelError(
             f"This is a vector, of shape {shape}.{hint}" if shape else "This is a single number."
         )
     return shape[axis]
+
+
+def _labels(x: Any, axis: Any = 0) -> Axis:
+    axes, at = (x,) if isinstance(x, Axis) else axes_of(x), whole(axis, "An axis")
+    if not any(own is not None for own in axes):
+        raise ModelError(arithmetic.NO_LABELS)
+    if not -len(axes) <= at < len(axes):
+        hint = " To keep a single column as an axis, add matrix=True to its data line." * (at == 1)
+        raise ModelError(f"This has shape {shape_of(x)}, so no axis {at}. Axes count from 0.{hint}")
+    if (found := axes[at]) is None:
+        raise ModelError(f"Axis {at} of this array has no labels.")
+    return found
 
 
 def _shape(sizes: tuple[Any, ...]) -> tuple[int, ...]:
@@ -87,7 +100,8 @@ _HELPERS: dict[str, Callable[..., Any]] = {
     "rows": lambda x: _extent(x, 0),
     "len": lambda x: _extent(x, 0),
     "columns": lambda x: _extent(x, 1),
-    "size": lambda x: math.prod(shape_of(numeric(x))),
+    "size": lambda x: math.prod(shape_of(numeric(x))) if as_axis(x) is None else len(x),
+    "labels": _labels,
     "range": _range,
     "arange": _arange,
     "linspace": _linspace,
@@ -117,19 +131,30 @@ def bind(name: str, function: Callable[..., Any], args: list[Any], keywords: dic
         raise ModelError(f"In the call of {name}{signature}: {cause}.{hint}") from None
 
 
+def arguments(name: str, args: list[Any], keywords: dict[str, Any]) -> Any:
+    if name in ("max", "min") and len(args) > 1:
+        raise ModelError(
+            f"{name} takes one array. Write {name}imum(a, b) to compare two, or {name}(a, axis=0)."
+        )
+    return bind(name, _HELPERS.get(name) or _ATOMS[name], args, keywords)
+
+
+def adds_terms(name: str, args: list[Any], keywords: dict[str, Any]) -> bool:
+    """Whether this is a sum of a list's items, which keeps their shape, rather than of all their entries."""
+    if name != "sum" or len(args) != 1 or keywords or not isinstance(args[0], list):
+        return False
+    return isinstance(args[0], Terms) or any(isinstance(bare(item), cp.Expression) for item in args[0])
+
+
 def call(name: str, args: list[Any], keywords: dict[str, Any], named: Namer) -> Any:
     """Apply a function. `named` turns an argument that is data into a constant with the user's name."""
     if name in _HELPERS:
         bind(name, _HELPERS[name], args, keywords)
         result = _HELPERS[name](*args, **keywords)
         return tidy(result) if is_data(result) else result
-    if name == "sum" and len(args) == 1 and not keywords and _is_terms(args[0]):
+    if adds_terms(name, args, keywords):
         return arithmetic.add([numeric(term) for term in args[0]])
-    if name in ("max", "min") and len(args) > 1:
-        raise ModelError(
-            f"{name} takes one array. Write {name}imum(a, b) to compare two, or {name}(a, axis=0)."
-        )
-    bound = bind(name, _ATOMS[name], args, keywords)
+    bound = arguments(name, args, keywords)
     operands: list[Any] = []
     for key, value in bound.arguments.items():
         bound.arguments[key] = value = _argument(name, key, value)
@@ -154,12 +179,6 @@ def _signature(function: Callable[..., Any]) -> inspect.Signature:
     return inspect.Signature([p.replace(annotation=p.empty) for p in parameters if p.name != "constr_id"])
 
 
-def _is_terms(value: Any) -> bool:
-    return isinstance(value, Terms) or (
-        isinstance(value, list) and any(isinstance(item, cp.Expression) for item in value)
-    )
-
-
 def _argument(name: str, key: str, value: Any) -> Any:
     if key in _SETTINGS:
         what = f"The argument '{key}' of {name}"
@@ -172,7 +191,7 @@ def _argument(name: str, key: str, value: Any) -> Any:
         if key in ("quad_approx", "max_denom") and max(leaves(value), default=0) > 2**20:
             raise ModelError(f"The argument '{key}' of {name} is too large.")
         return value
-    if key in _LISTS:
+    if key in LISTS:
         if not isinstance(value, list | tuple):
             raise ModelError(f"{name} takes one list, as in {name}([a, b]).")
         if key == "block_lists":

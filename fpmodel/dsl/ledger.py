@@ -9,6 +9,7 @@ from lark import Tree
 
 from ..errors import ModelError
 from . import limits
+from .labels import bare
 from .values import is_data
 
 
@@ -30,6 +31,7 @@ class Ledger:
 
     def record(self, value: Any, node: Tree, parts: Sequence[Any] = ()) -> None:
         """Note a value just built. An operator does not show what it is made of, so needs `parts`."""
+        value = bare(value)
         if is_data(value) or id(value) in self._origins:
             return
         if isinstance(value, cp.Expression) and value.ndim:
@@ -48,6 +50,7 @@ class Ledger:
 
     def keep(self, value: Any) -> None:
         """Count an array that will stay in memory."""
+        value = bare(value)
         if isinstance(value, np.ndarray) and id(value) not in self._kept:
             self._kept[id(value)] = value
             self._kept_entries += value.size
@@ -60,6 +63,7 @@ class Ledger:
         return self._origins.get(id(value))
 
     def _measure(self, value: Any, parts: Iterable[Any] = ()) -> _Entry:
+        value = bare(value)
         if entry := self._entries.get(id(value)):
             return entry
         if isinstance(value, cp.Expression | cp.Constraint) and not parts:

@@ -3,8 +3,7 @@
 import os
 import re
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,49 +14,56 @@ from lark import Token, Tree
 from ..errors import ModelError, suggestion
 from ..frontend.validate import explain_nonconvexity
 from ..operators.constraints import ImplicitConstraint
-from . import limits
+from . import arithmetic, batch, limits
+from .align import completed, placeholder
 from .evaluate import Evaluator, nearest
+from .exchange import exchange_format, read_exchange
 from .fixed_points import SolutionSet, is_operator
 from .inputs import FILE_OPTIONS, Inputs, file_option
+from .label_rules import sized_axes, squared
+from .labels import Axes, Labelled, axes_of, bare, labelled
 from .parser import parse, parse_file
 from .readers.options import Options
+from .scope import Progress
 from .source import Source
+from .stated import Model, Statement
 from .values import dense, describe, is_data, known, leaves, numeric, shape_of, whole
 
 _FLAGS = ("nonneg", "nonpos", "pos", "neg", "symmetric", "diag", "PSD", "NSD", "hermitian", "complex", "imag")
 _SIGNS = {"nonneg", "nonpos", "pos", "neg", "complex", "imag", "hermitian", "signed"}
 
 
-@dataclass(frozen=True)
-class Model:
-    problem: cp.Problem
-    variables: list[cp.Variable]  # In the order declared, leaving out any that nothing uses.
-    labelled: list[cp.Constraint]
-    files: list[Path]
-
-
-def read_model(path: str | os.PathLike[str], given: Mapping[str, object]) -> Model:
-    """Read a .fpm file. `given` binds or overrides its data and parameters."""
+def read_model(
+    path: str | os.PathLike[str], given: Mapping[str, object], progress: Progress = lambda text: None
+) -> Model:
+    """Read a .fpm file, or an MPS, QPS or LP file. `given` binds or overrides its data and parameters."""
     if not isinstance(path, str | os.PathLike) or "\n" in str(path):
         raise ModelError("A model is loaded from the path of its .fpm file.")
-    source, tree = parse_file(Path(path))
-    return build_model(source, tree, Path(path), given)
-
-
-def build_model(source: Source, tree: Tree, path: Path, given: Mapping[str, object]) -> Model:
+    path = Path(path)
+    progress(f"Reading {path.name}")
+    if exchange_format(path):
+        _check_given(given, [], str(path))
+        return read_exchange(path)
+    source, tree = parse_file(path)
     inputs = [str(line.children[0]) for line in tree.children if line.data in ("data", "parameter")]
-    for name in given:
-        if name not in inputs:
-            hint = suggestion(name, inputs) or f" It has: {', '.join(inputs) or 'none'}."
-            raise ModelError(f"{source.name} has no data or parameter called '{name}'.{hint}")
-    builder = _Builder(source, Inputs(path.parent), given)
+    _check_given(given, inputs, source.name)
+    builder = _Builder(Evaluator(source, progress), Inputs(path.parent, progress), given)
     with np.errstate(all="ignore"), warnings.catch_warnings():
         # cvxpy's advice is about Python code and its own compiler.
         warnings.filterwarnings("ignore", "(?s).*(too many subexpressions|nonconvex expression|deprecated)")
         for line in tree.children:
+            builder.evaluator.aligner.place = f"{path.name}, line {line.meta.line}"
+            progress(f"Reading {builder.evaluator.aligner.place}")
             with builder.evaluator.at(line):
                 getattr(builder, f"on_{line.data}")(line, *line.children)
         return builder.finish(path)
+
+
+def _check_given(given: Mapping[str, object], inputs: list[str], model: str) -> None:
+    for name in given:
+        if name not in inputs:
+            hint = suggestion(name, inputs) or f" It has: {', '.join(inputs) or 'none'}."
+            raise ModelError(f"{model} has no data or parameter called '{name}'.{hint}")
 
 
 def read_value(text: str, name: str) -> Any:
@@ -72,19 +78,17 @@ def read_value(text: str, name: str) -> Any:
 class _Builder:
     """Each kind of statement has a method called `on_<kind>`."""
 
-    def __init__(self, source: Source, inputs: Inputs, given: Mapping[str, object]) -> None:
-        self.source, self.inputs, self.given = source, inputs, given
-        self.evaluator = Evaluator(source)
+    def __init__(self, evaluator: Evaluator, inputs: Inputs, given: Mapping[str, object]) -> None:
+        self.evaluator, self.source, self.inputs, self.given = evaluator, evaluator.source, inputs, given
         self.declared: dict[str, Token] = {}
         self.labels: dict[str, Token] = {}
         self.objective: cp.Minimize | cp.Maximize | None = None
-        self.constraints: list[cp.Constraint] = []
-        self.labelled: list[cp.Constraint] = []
+        self.statements: list[Statement] = []
         self.variables: list[cp.Variable] = []
         self.in_constraints = False
 
     def finish(self, path: Path) -> Model:
-        problem = cp.Problem(self.objective or cp.Minimize(0), self.constraints)
+        problem = cp.Problem(self.objective or cp.Minimize(0), [s.constraint for s in self.statements])
         used = {variable.id for variable in problem.variables()}
         if not used:
             raise ModelError(
@@ -92,7 +96,7 @@ class _Builder:
                 "and a 'minimize' line or a constraint that uses the variable."
             )
         variables = [variable for variable in self.variables if variable.id in used]
-        return Model(problem, variables, self.labelled, [path, *self.inputs.files])
+        return Model(problem, variables, self.statements, [path, *self.inputs.files], self.evaluator.names)
 
     def on_data(
         self, line: Tree, name: Token, shape: Tree | None, stated: Tree | None, options: Tree
@@ -103,7 +107,8 @@ class _Builder:
         self, line: Tree, name: Token, shape: Tree | None, stated: Tree | None, options: Tree
     ) -> None:
         chosen = self._options(options, (*FILE_OPTIONS, *_FLAGS, "signed"))
-        value = dense(self._input(name, shape, stated, chosen))
+        found = self._input(name, shape, stated, chosen)
+        value = dense(bare(found))
         flags = {key: True for key in chosen if key in _FLAGS}
         if np.iscomplexobj(value):
             flags = flags or {"complex": True}
@@ -112,19 +117,25 @@ class _Builder:
             flags |= (
                 {"nonneg": True} if np.all(value >= 0) else {"nonpos": True} if np.all(value <= 0) else {}
             )
-        self._declare(name, cp.Parameter(shape_of(value), name=str(name), value=value, **flags))
+        if {"symmetric", "diag", "PSD", "NSD", "hermitian"} & set(flags):
+            found = squared(found)
+            value = dense(bare(found))
+        parameter = cp.Parameter(shape_of(value), name=str(name), value=value, **flags)
+        self._declare(name, labelled(parameter, axes_of(found)))
 
     def on_variable(self, line: Tree, name: Token, shape: Tree | None, options: Tree) -> None:
-        sizes = self._shape(shape)
+        sizes, axes = self._shape(shape)
         attributes: dict[str, Any] = {}
         for key, node in self._options(options, (*_FLAGS, "bounds", "sparsity")).items():
             if key in ("symmetric", "diag", "PSD", "NSD", "hermitian") and sizes[-2:-1] != (
                 sizes[-1:] or None
             ):
                 raise self.source.error(node, f"'{key}' needs a square matrix, but the shape is {sizes}.")
-            attributes[key] = True if key in _FLAGS else self._attribute(key, node, sizes)
+            if key in ("symmetric", "diag", "PSD", "NSD", "hermitian", "sparsity"):
+                self.evaluator.aligner.by_position(*axes)
+            attributes[key] = True if key in _FLAGS else self._attribute(key, node, sizes, axes)
         self.variables.append(cp.Variable(sizes, name=str(name), **attributes))
-        self._declare(name, self.variables[-1])
+        self._declare(name, labelled(self.variables[-1], axes))
 
     def on_let(self, line: Tree, name: Token, expression: Tree) -> None:
         self._declare(name, self.evaluator.value(expression))
@@ -161,34 +172,43 @@ class _Builder:
             raise self.source.error(
                 label, f"The label '{label}' is already on line {self.labels[label].line}."
             )
-        for _ in self.evaluator.passes(loops):
-            found = self._constraints(expression)
-            for constraint, name in zip(found, self._labels(label, expression, len(found)), strict=True):
-                self.evaluator.ledger.state(constraint)
-                self._check_convex(constraint, expression)
-                constraint.label = name
-            self.constraints += found
-            self.labelled += found if label else []
+        name = str(label or f"line {expression.meta.line}")
+        if loops and (together := batch.constraints(self.evaluator, expression, loops)):
+            self._state(together[0], name, label is not None, expression, tuple(together[1]))
+        else:
+            for captions in self.evaluator.passes(loops):
+                caption = ", ".join(caption.text for caption in captions if caption.text)
+                found = self._constraints(expression)
+                self._state(found, name, label is not None, expression, (caption,) if loops else ())
         if not self.in_constraints:
             raise self.source.error(line, "Constraints go after a line that says 'subject to'.")
 
-    def _labels(self, label: Token | None, expression: Tree, count: int) -> list[str]:
-        """What plans and results call a line's constraints: its label, or else its text and number."""
-        indices = ", ".join(self.evaluator.numbered().values())
-        indices = f"[{indices}]" if indices else ""
-        line = f"line {expression.meta.line}"
-        if label is None and expression.data == "comparison" and len(expression.children) == 2 * count + 1:
-            sides = [self.evaluator.formula(side) for side in expression.children[::2]]
+    def _state(
+        self, found: list[cp.Constraint], name: str, is_named: bool, node: Tree, passes: tuple[str, ...]
+    ) -> None:
+        """Add a line's constraints. Plans and results call them by its label, or else by their text."""
+        texts = [None] * len(found) if is_named else self._texts(node, len(found))
+        for at, (constraint, text) in enumerate(zip(found, texts, strict=True)):
+            self.evaluator.ledger.state(constraint)
+            self._check_convex(constraint, node)
+            part = f", part {at + 1}" * (len(found) > 1)
+            relation = self.evaluator.relations.get(constraint.id, ())
+            statement = Statement(constraint, name, is_named, part, passes, *relation)
+            title = name + part if statement.is_batch else next(statement.titles())
+            constraint.label = f"{text} ({name})" if text else title
+            self.statements.append(statement)
+
+    def _texts(self, node: Tree, count: int) -> Sequence[str | None]:
+        if node.data == "comparison" and len(node.children) == 2 * count + 1:
+            sides = [self.evaluator.formula(side) for side in node.children[::2]]
             if all(sides):
-                links = zip(sides, expression.children[1::2], sides[1:], strict=False)
-                return [f"{left} {symbol} {right} ({line})" for left, symbol, right in links]
-        if label is None and count == 1 and (text := self.evaluator.formula(expression)):
-            return [f"{text} ({line})"]
-        return [f"{label or line}{indices}" + f", part {at + 1}" * (count > 1) for at in range(count)]
+                links = zip(sides, node.children[1::2], sides[1:], strict=False)
+                return [f"{left} {symbol} {right}" for left, symbol, right in links]
+        return [self.evaluator.formula(node) if count == 1 else None] * count
 
     def _constraints(self, expression: Tree) -> list[cp.Constraint]:
         found = []
-        for value in leaves(self.evaluator.value(expression)):
+        for value in map(bare, leaves(self.evaluator.value(expression))):
             if isinstance(value, cp.Constraint):
                 found.append(value)
             elif not is_data(value) or np.asarray(value).dtype != bool:
@@ -222,21 +242,24 @@ class _Builder:
         self.declared[str(name)] = name
         self.evaluator.names[str(name)] = value
 
-    def _shape(self, node: Tree | None) -> tuple[int, ...]:
+    def _shape(self, node: Tree | None) -> tuple[tuple[int, ...], Axes]:
         if node is None:
-            return ()
-        sizes = []
+            return (), ()
+        sizes, axes = [], []
         for child in node.children:
             with self.evaluator.at(child):
-                for item in leaves(self.evaluator.value(child)):
-                    sizes.append(whole(item, "A size"))
+                for item, axis in sized_axes(self.evaluator.value(child)):
+                    if isinstance(item, Labelled):
+                        raise ModelError("A size is a number. For an entry to each label, write labels(...).")
+                    sizes.append(whole(item, "A size") if axis is None else len(axis))
+                    axes.append(axis)
                     if sizes[-1] < 1:
                         raise ModelError(f"A size must be at least 1, not {sizes[-1]}.")
         with self.evaluator.at(node):
             limits.check_entries(sizes)
             if len(sizes) > 32:
                 raise ModelError("An array has at most 32 axes.")
-        return tuple(sizes)
+        return tuple(sizes), tuple(axes)
 
     def _options(self, options: Tree, allowed: tuple[str, ...]) -> dict[str, Tree]:
         """Each option's name, with the tree of its value, or for a flag the option's own."""
@@ -265,13 +288,18 @@ class _Builder:
             if key in FILE_OPTIONS:
                 with self.evaluator.at(node):
                     field, fields[field] = file_option(key, self.evaluator.value(node))
-        options = Options(declared=str(name), **fields)
+        options, aligner = Options(declared=str(name), **fields), self.evaluator.aligner
         if name in self.given:
             with self.evaluator.at(name):
                 value = self.inputs.given(self.given[name], options)
+                if options.labels is not None and not isinstance(value, Labelled) and stated and not shape:
+                    # Plain numbers take the place of the file's, under its labels.
+                    table = self.inputs.stated(self.evaluator.value(stated), options)
+                    value = self._shaped(value, shape_of(table), axes_of(table), None)
         elif stated is not None:
             with self.evaluator.at(stated):
-                value = self.inputs.stated(self.evaluator.value(stated), options)
+                value = self.evaluator.value(stated)
+                value = self.inputs.stated(value if isinstance(value, str) else aligner.array(value), options)
         else:
             raise self.source.error(
                 name,
@@ -280,16 +308,27 @@ class _Builder:
             )
         if shape is None:
             return value
-        sizes = self._shape(shape)
-        if not shape_of(value):
-            return np.full(sizes, value)
-        if [size for size in sizes if size > 1] != [size for size in value.shape if size > 1]:
-            raise self.source.error(
-                shape, f"The shape declared is {sizes}, but the value's is {value.shape}."
-            )
-        return value if sizes == value.shape else dense(value).reshape(sizes)
+        sizes, axes = self._shape(shape)
+        with self.evaluator.at(shape):
+            return self._shaped(value, sizes, axes, options.missing)
 
-    def _attribute(self, key: str, node: Tree, sizes: tuple[int, ...]) -> Any:
+    def _shaped(self, value: Any, sizes: tuple[int, ...], axes: Axes, missing: float | None) -> Any:
+        """A value in the shape that is declared for it, and in the order of that shape's labels."""
+        if not shape_of(value):
+            return labelled(np.full(sizes, value), axes)
+        if isinstance(value, Labelled) and len(value.axes) == len(axes):
+            value = value if missing is None else completed(value, axes, missing)
+            (_, value), axes = self.evaluator.aligner.entrywise([placeholder(sizes, axes), value])
+        elif isinstance(value, Labelled):
+            value = self.evaluator.aligner.stripped(value)
+        elif any(axis is not None for axis in axes):
+            self.evaluator.aligner.by_position(*axes)
+        if [size for size in sizes if size > 1] != [size for size in value.shape if size > 1]:
+            raise ModelError(f"The shape declared is {sizes}, but the value's is {value.shape}.")
+        plain = sizes == value.shape and not any(axes)
+        return value if plain else labelled(dense(value).reshape(sizes), axes)
+
+    def _attribute(self, key: str, node: Tree, sizes: tuple[int, ...], axes: Axes) -> Any:
         with self.evaluator.at(node):
             value = self.evaluator.value(node)
             count = 2 if key == "bounds" else len(sizes)
@@ -298,8 +337,14 @@ class _Builder:
                 raise ModelError(f"'{key}' takes {form}.")
             if key == "sparsity":
                 return [tuple(whole(at, "An index") for at in known(axis, "The pattern")) for axis in value]
-            bounds = [None if bound is None else dense(numeric(bound)) for bound in value]
-            for bound in bounds:
+            aligner, bounds = self.evaluator.aligner, []
+            for given in value:
+                bound = None if given is None else dense(aligner.fitted(aligner.array(given), axes, sizes))
+                if isinstance(given, Labelled) and any(axes) and isinstance(bound, np.ndarray):
+                    bound = np.broadcast_to(
+                        bound, arithmetic.common_shape(sizes, shape_of(bound), key)
+                    ).copy()
+                bounds.append(bound)
                 if shape_of(bound) not in ((), sizes):
                     raise ModelError(f"A bound has shape {shape_of(bound)}, but the variable's is {sizes}.")
             return bounds

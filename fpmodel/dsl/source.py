@@ -44,7 +44,7 @@ class Source:
         return LocatedError(
             f"{self.name}:{number}:{column + 1}: {printable(message)}\n"
             f"  {number} | {(before + marked + after).rstrip()}\n"
-            f"  {gutter} | {' ' * _width(before)}{'^' * max(1, _width(marked))}"
+            f"  {gutter} | {' ' * display_width(before)}{'^' * max(1, display_width(marked))}"
         )
 
 
@@ -58,7 +58,7 @@ def _span(node: Any) -> tuple[int, int]:
     return place.start_pos, place.end_pos
 
 
-def _width(text: str) -> int:
+def display_width(text: str) -> int:
     return sum(
         0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text
     )

@@ -1,7 +1,7 @@
 """What the language's expressions evaluate to, and conversions between those kinds.
 
 Numbers, arrays and sparse matrices are *data*, and are computed at once. Anything that depends on a
-variable or a parameter is a cvxpy expression.
+variable or a parameter is a cvxpy expression. Either may have labels, which the conversions here drop.
 """
 
 import math
@@ -14,10 +14,13 @@ import scipy.sparse as sp
 
 from ..errors import ModelError
 from . import limits
+from .labels import Axis, bare
 
 
 class Terms(list[Any]):
-    """The items that a `for` produced."""
+    """The items that a `for` produced, with the labels that it ran over."""
+
+    axis: Axis | None = None
 
 
 def is_data(value: Any) -> bool:
@@ -39,6 +42,9 @@ def leaves(value: Any) -> Iterator[Any]:
 
 def describe(value: Any) -> str:
     """A value's kind, for a message."""
+    value = bare(value)
+    if isinstance(value, Axis):
+        return "a list of labels"
     if is_data(value) or isinstance(value, cp.Expression):
         return f"an array of shape {shape_of(value)}" if shape_of(value) else "a number"
     if isinstance(value, str):
@@ -52,6 +58,7 @@ def describe(value: Any) -> str:
 
 def numeric(value: Any) -> Any:
     """Data or a cvxpy expression; lists become arrays, row by row as in NumPy."""
+    value = bare(value)
     if is_data(value) or isinstance(value, cp.Expression):
         return value
     if isinstance(value, range):

@@ -2,13 +2,15 @@
 
 import io
 import math
+import threading
 
 import pytest
 
+from fpmodel.cli.compare import Stall
 from fpmodel.driver.candidate import Progress
 from fpmodel.plans import plots
 from fpmodel.plans.files import atomic_write
-from fpmodel.plans.progress import Display
+from fpmodel.plans.progress import Activity, Display
 
 HISTORY = [Progress(k, k / 1000, 5 + 1 / k, 10.0**-k, 0.0, math.nan) for k in range(1, 9)]
 
@@ -40,6 +42,29 @@ def test_a_terminal_has_one_line_rewritten(monkeypatch):
 
 def test_a_quick_solve_shows_nothing():
     assert shown(Terminal(), delay=60) == ""
+
+
+def test_slow_loading_is_shown_and_then_cleared(monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    terminal, written = Terminal(), threading.Event()
+    terminal.flush = written.set
+    activity = Activity(terminal, delay=0)
+    activity("Reading a\x1b.csv")
+    with activity:
+        written.wait(30)
+    assert terminal.getvalue().startswith("\rReading a.csv (") and terminal.getvalue().endswith("\r\x1b[K")
+    with Activity(quiet := Terminal(), delay=60) as doing:
+        doing("Reading")
+    assert quiet.getvalue() == ""
+
+
+@pytest.mark.parametrize(
+    ("error", "dropped"),
+    [(lambda k: 0.1 + 1 / k, True), (lambda k: 1 / k, True), (lambda k: 0.985**k, False)],
+)
+def test_a_race_drops_only_a_method_that_has_stalled(error, dropped):
+    stall = Stall(tol=1e-6, time_limit=10)
+    assert any(stall(Progress(k, k / 100, 1.0, error(k), 0.0, math.nan)) for k in range(1, 1000)) == dropped
 
 
 def test_one_run_shows_the_residuals_that_it_has():

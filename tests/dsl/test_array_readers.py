@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
+import tifffile
+from imagecodecs import png_encode
 from numpy.testing import assert_allclose, assert_array_equal
-from PIL import Image
+from PIL import Image, ImageOps
 
 import fpmodel as fp
 
@@ -104,10 +106,10 @@ HUGE = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
             png(np.array([[[9, 9, 9], [255, 0, 0]]], np.uint8)),
             "row 1, column 2: the pixel is coloured",
         ),
-        ("a.xls", b"", "Save it as .csv"),
+        ("a.numbers", b"", "Save it as .csv"),
         *(
             (f"wrong.{kind}", b"1,2,3\n" * 50, "Cannot read")
-            for kind in ("npy", "npz", "mat", "mtx", "xlsx", "png")
+            for kind in ("npy", "npz", "mat", "mtx", "xlsx", "xls", "ods", "png")
         ),
     ],
     ids=lambda value: value if isinstance(value, str) and "." in value[-5:] else "",
@@ -123,3 +125,52 @@ def test_a_mat_file_that_crashes_scipy_is_refused(read):
     content[176] = 0
     with pytest.raises(fp.ModelError, match="damaged"):
         read(bytes(content), name="a.mat")
+
+
+LEVELS = np.array([[0, 1000, 2000], [3000, 4000, 4095]])
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+@pytest.mark.parametrize(("kind", "bits"), [("TIFF", 8), ("TIFF", 16), ("PNG", 8), ("PNG", 16)])
+def test_images_are_turned_as_a_viewer_turns_them(read, kind, bits, orientation):
+    image = Image.fromarray((LEVELS // 17 * (257 if bits == 16 else 1)).astype(f"uint{bits}"))
+    image.getexif()[0x0112] = orientation
+    expected = np.asarray(ImageOps.exif_transpose(image)) / (2**bits - 1)
+    assert_allclose(read(saved(image.save, format=kind, exif=image.getexif()), name="a.tif"), expected)
+
+
+@pytest.mark.parametrize(
+    ("pixels", "keywords", "expected"),
+    [
+        (LEVELS * 16, {"photometric": "miniswhite", "byteorder": ">"}, 1 - LEVELS * 16 / 65535),
+        (LEVELS, {"bitspersample": 12}, LEVELS / 4095),
+        (LEVELS, {"extratags": [(281, "H", 1, 4095)]}, LEVELS / 4095),
+        (np.dstack([LEVELS * 15] * 3), {"photometric": "rgb", "compression": "lzw"}, LEVELS * 15 / 65535),
+        ([LEVELS * 15] * 3, {"photometric": "rgb", "planarconfig": "separate"}, LEVELS * 15 / 65535),
+    ],
+)
+def test_deep_tiffs(read, pixels, keywords, expected):
+    assert_allclose(
+        read(saved(tifffile.imwrite, np.array(pixels, "uint16"), **keywords), name="a.tif"), expected
+    )
+
+
+def test_other_deep_and_inverted_images(read):
+    levels = (LEVELS * 15).astype("uint16")
+    for channels in ([levels] * 3, [levels, 0 * levels + 65535]):
+        assert_allclose(read(bytes(png_encode(np.dstack(channels))), name="a.png"), levels / 65535)
+    assert_allclose(
+        read(b"P5 3 2 4095\n" + LEVELS.astype(">u2").tobytes(), name="a.pgm"), LEVELS / 4095, atol=1e-5
+    )
+    for pixels, white in (((LEVELS // 17).astype("uint8"), 255), (LEVELS.astype("float32") / 4096, 1)):
+        content = saved(tifffile.imwrite, pixels, photometric="miniswhite")
+        assert_allclose(read(content, name="a.tif"), 1 - pixels / white)
+    with pytest.warns(UserWarning, match="12-bit camera"):
+        read(png(LEVELS.astype("uint16")), name="a.png")
+
+
+def test_a_large_sparse_matrix_of_truth_values(read):
+    assert (
+        read(saved(scipy.io.savemat, {"A": sp.eye_array(20_000, dtype=bool).tocsc()}), name="a.mat").sum()
+        == 20_000
+    )

@@ -150,7 +150,7 @@ def doubling(first, step, times):
         ("let y = sum(range(1e12))", "limit is 100,000,000"),
         ("let y = 9^9^9^9", "too large"),
         ("s.t. x >= i for i in range(1e9)", "limit is 1,000,000"),
-        ("s.t. sum(x[0] for j in range(1e4)) >= i for i in range(1e4)", "limit is 1,000,000"),
+        ("s.t. sum(i * x[0] for j in range(1e4)) >= i for i in range(1e4)", "limit is 1,000,000"),
     ],
 )
 def test_limits_refuse_at_once(refusal, text, words):

@@ -101,7 +101,7 @@ def test_layouts_and_options(read, content, options, expected):
         ("#DIV/0!\n1\n2", "", "row 1, column 1"),
         ("about 4.5\n1\n2", "", "row 1, column 1"),
         ('""\n1\n2', "", "row 1, column 1: the cell is empty"),
-        ("12%\n1\n2", "", "row 1, column 1"),
+        ("12 kg\n1\n2", "", "row 1, column 1"),
         ("a,b\nx,y\n1,2", "", "row 2, column 1 .*without_rows=2"),
         ("day,y\nMon,1\nTue,2", "", 'row 2, column 1 .*without="day"'),
         (",a,b\n0,5,6\n1,7,8", "", "row 1, column 1: the column has no name"),

@@ -11,17 +11,18 @@ import scipy.sparse as sp
 from ...errors import ModelError
 from .. import limits
 from ..source import printable
-from .options import Options
+from .options import Options, Reading
 from .text import check_file
 
-TABLES = (".csv", ".tsv", ".tab", ".txt", ".dat", "", ".xlsx", ".xlsm")
+TABLES = (".csv", ".tsv", ".tab", ".txt", ".dat", "", ".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
 ARCHIVES = (".npz", ".mat")
 _IMAGES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".pgm", ".pbm", ".webp")
 
 # Modules are imported when needed, since openpyxl, Pillow and scipy.io are slow to load.
 _READERS = {
     **dict.fromkeys(TABLES, ("delimited", "read_delimited")),
-    **dict.fromkeys((".xlsx", ".xlsm"), ("workbook", "read_workbook")),
+    **dict.fromkeys((".xlsx", ".xlsm"), ("workbook", "read_xlsx")),
+    **dict.fromkeys((".xls", ".xlsb", ".ods"), ("workbook", "read_other_workbook")),
     **dict.fromkeys(_IMAGES, ("images", "read_image")),
     ".npy": ("arrays", "read_npy"),
     ".npz": ("arrays", "read_npz"),
@@ -30,31 +31,33 @@ _READERS = {
 }
 
 
-def read_data(path: Path, options: Options) -> Any:
-    """The numbers in a file, dense or sparse. A single row or column is a vector."""
+def read_data(path: Path, options: Options) -> Reading:
+    """The numbers in a file, dense or sparse. Without labels, a single row or column is a vector."""
     check_file(path, limits.ARRAY_BYTES)
     kind = path.suffix.lower()
     if kind not in _READERS:
         raise ModelError(
             f"Cannot read {kind} files, such as {path}. "
-            "Save it as .csv, .tsv, .xlsx, .npy, .npz, .mtx, .mat or a greyscale image."
+            "Save it as .csv, .tsv, .xlsx, .ods, .npy, .npz, .mtx, .mat or a greyscale image."
         )
     module, function = _READERS[kind]
     reader: Callable[[Path, Options], Any] = getattr(import_module(f".{module}", __name__), function)
     try:
-        value = checked(reader(path, options), str(path))
-    except (ModelError, Warning):
+        found = reader(path, options)
+        reading = found if isinstance(found, Reading) else Reading(found)
+        value = checked(reading.values, str(path), options.missing)
+    except (ModelError, Warning, MemoryError, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:  # Libraries report a damaged file with any type of exception.
+    except BaseException as error:  # Libraries report a damaged file in any way, Rust's by a panic.
         cause = printable(str(error))[:200].rstrip(".") or type(error).__name__
         raise ModelError(f"Cannot read {path} as a {kind or 'text'} file: {cause}.") from None
-    if value.ndim == 2 and 1 in value.shape and not options.matrix:
-        return (value.toarray() if sp.issparse(value) else value).ravel()
-    return value
+    if value.ndim == 2 and 1 in value.shape and not options.matrix and reading.axes is None:
+        value = (value.toarray() if sp.issparse(value) else value).ravel()
+    return reading._replace(values=value)
 
 
-def checked(value: Any, name: str) -> Any:
-    """An array or sparse matrix of floating-point numbers, none of them NaN."""
+def checked(value: Any, name: str, missing: float | None = None) -> Any:
+    """An array or sparse matrix of floating-point numbers, in which NaN is `missing` or an error."""
     sparse = sp.issparse(value) and value.ndim == 2
     if np.ma.is_masked(value):
         raise ModelError(f"{name} has masked entries.")
@@ -70,7 +73,10 @@ def checked(value: Any, name: str) -> Any:
         raise ModelError(f"{name} is empty: its shape is {array.shape}.")
     array = array.astype(complex if array.dtype.kind == "c" else float, copy=False)
     undefined = np.isnan(array.data if sparse else array)
-    if undefined.any():
+    if undefined.any() and missing is not None:
+        array = array.copy()
+        (array.data if sparse else array)[undefined] = missing
+    elif undefined.any():
         first = np.argmax(undefined)
         at = [axis[first] for axis in array.coords] if sparse else np.unravel_index(first, array.shape)
         words = ("row", "column") if len(at) <= 2 else ["position"] * len(at)

@@ -85,7 +85,8 @@ def read_matlab(path: Path, options: Options) -> Any:
         shape, kind = contents[name]
         if kind in ("cell", "struct", "object", "char", "function", "opaque"):
             raise ModelError(f"{name!r} in {path} is a MATLAB {kind}, not an array of numbers.")
-        if kind == "sparse":
+        # A sparse matrix of truth values is listed as logical, like a dense one. The copy is checked again.
+        if kind in ("sparse", "logical"):
             _check_sides(shape, path)
         else:
             limits.check_entries(shape, str(path))

@@ -1,151 +1,160 @@
-"""CSV, TSV and other delimited text, to rows of cells."""
+"""CSV, TSV and other delimited text. The csv module splits the first lines, and pandas reads the rest."""
 
 import csv
-import io
 import re
 import warnings
-from dataclasses import replace
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
-
-import numpy as np
 
 from ...errors import ModelError
 from .. import limits
-from .cells import header_key, is_number, is_value
-from .options import Options
-from .table import Row, read_table
-from .text import decodings, read_bytes
+from .bulk import BulkReader, split_cells
+from .cells import header_key, is_value
+from .grid import Block, Grid, Row
+from .options import Options, Reading
+from .separators import find_separator
+from .table import read_table
+from .text import Decoder, check_file, decodings
 
-# No cell holds a zero byte, so as a separator it leaves each line whole.
-_ONE_COLUMN = "\0"
-_PAIR = re.compile(r"([-+−]?[0-9]+|[-+−]?[0-9]{1,3}(?:[.\s][0-9]{3})+)(?:,([0-9]+)([eE][-+]?[0-9]+)?)?")
-
-
-def read_delimited(path: Path, options: Options) -> np.ndarray:
-    lines = _text(path, options).split("\n")
-    separator = options.separator
-    if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE):
-        separator, lines[0] = separator or declared[1], ""
-    for number, line in enumerate(lines):
-        if line.isspace() or line.startswith("```") or number + 1 in (options.without_rows or ()):
-            lines[number] = ""
-    separator = separator or _separator(lines, path, options)
-    if separator == " ":
-        lines = [line.replace("\t", " ").strip() for line in lines]
-    rows = _rows(lines, separator, path)
-    return read_table(rows, str(path), replace(options, separator=separator))
+TOP_BYTES = 2**17
+TOP_LINES = 5
+BLOCK_BYTES = 2**22
+# pandas has a cost for each column of each block, so wide tables need larger blocks.
+BLOCK_LINES = 2000
+_OPEN_QUOTE = re.compile(r'"(?<![\w"]")[^"]*+(?:""[^"]*+)*+\Z')
 
 
-def _text(path: Path, options: Options) -> str:
-    readings = decodings(read_bytes(path, limits.TABLE_BYTES), path, options.encoding)
-    first, assumed = next(readings)
+def read_delimited(path: Path, options: Options) -> Reading:
+    check_file(path, limits.TABLE_BYTES)
+    file = _File(path, replace(options, encoding=_code_page(path, options)))
+    grid = Grid(str(path), file.top(), file.whole, file.rest)
+    reading = read_table(grid, file.options)
+    names = [name for axis in reading.axes or () if axis for name in axis if not name.isascii()]
+    if file.assumed and names:
+        warnings.warn(
+            f"{path} is not UTF-8 and was read as {file.assumed}, which gives labels such as {names[0]!r}. "
+            f'Confirm that with encoding="{file.assumed}", or name another code page.',
+            stacklevel=2,
+        )
+    return reading
+
+
+def _code_page(path: Path, options: Options) -> str | None:
+    """The right code page is the one in which the file has the columns that the model names."""
     wanted = [header_key(name) for name in options.headers if not name.isascii()]
-    if assumed and wanted:
-        # The right code page is the one in which the file has the columns that the model names.
-        for text in (first, *(text for text, _ in readings)):
-            if all(name in header_key(text[:100_000]) for name in wanted):
-                return text
-    return first
+    if options.encoding or not wanted:
+        return options.encoding
+    with path.open("rb") as file:
+        start = file.read(100_000)
+        if Decoder(start, path, None).stated:
+            return None
+        readings = decodings(start + file.readline(), path)
+    for at, (text, page) in enumerate(readings):
+        if all(name in header_key(text) for name in wanted):
+            return page if at else None
+    return None
 
 
-def _rows(lines: list[str], separator: str, path: Path) -> list[Row]:
-    # An unclosed quote swallows the rest of the file; a last line of our own shows whether one did.
-    reader = csv.reader(io.StringIO("\n".join([*lines, "end"])), delimiter=separator, skipinitialspace=True)
-    rows: list[Row] = []
-    line = 1
-    try:
-        for cells in reader:
-            if cells:
-                rows.append(Row(line, [cell.strip() for cell in cells]))
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise ModelError(f"{path}, row {line}: {error}. Is a quote left open?") from None
-    last = rows.pop()
-    if last.number <= len(lines):
-        raise ModelError(f"{path}, row {last.number}, column {len(last.cells)}: a quote is never closed.")
-    if all(len(row.cells) == 1 for row in rows[-5:]):
-        # In a single column, "" is how programs write a missing value, as distinct from an empty row.
-        for row, below in zip(rows, [*rows[1:], None], strict=False):
-            if row.cells == [""] and (below is None or is_value(below.cells[0])):
-                message = f"the cell is empty. If this row is not data, add without_rows={row.number}."
-                raise ModelError(f"{path}, row {row.number}, column 1: {message}")
-    return rows
+@dataclass
+class _File:
+    path: Path
+    options: Options
+    assumed: str | None = None
+    _is_recoded: bool = False  # from anything but UTF-8
+    _width: int = 0
 
+    def top(self) -> list[Row]:
+        lines = self._lines(next(self._pieces())[0], 1)
+        separator = self.options.separator
+        if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE):
+            separator, lines[0] = separator or declared[1], ""
+        separator = separator or find_separator(lines, self.path, self.options)
+        self.options = replace(self.options, separator=separator)
+        rows = self._rows(lines, 1)
+        self._width = len(rows[-1].cells) if rows else 0
+        return rows
 
-def _separator(lines: list[str], path: Path, options: Options) -> str:
-    filled = [(number, line) for number, line in enumerate(lines, 1) if line and not line.startswith("#")]
-    # Titles come first, so the last lines show the table's own form.
-    sample = [re.sub(r'"[^"]*"', "0", line) for _, line in filled[-50:]]
-    sample = [line for line in sample if any(map(is_value, re.split(r"[\t;|, ]+", line)[:50]))] or sample
+    def whole(self, first: int, as_text: Collection[int], decimal: str) -> Block | None:
+        """A long file from this line on, if pandas can take it as it is."""
+        if (
+            self._is_recoded
+            or self.path.stat().st_size < TOP_BYTES
+            or max(self._dropped(), default=0) >= first
+        ):
+            return None
+        return self._reader(as_text, decimal).file(self.path, first - 1, self._width)
 
-    def usual(test: list[bool]) -> bool:
-        return 2 * sum(test) >= len(test) and any(test)
+    def rest(self, as_text: Collection[int], decimal: str) -> Iterator[Block]:
+        """What follows the top, piece by piece, so that an odd line slows only its own piece."""
+        pieces, reader, dropped = self._pieces(), self._reader(as_text, decimal), self._dropped()
+        next(pieces)
+        for text, first, count in pieces:
+            if any(first <= row < first + count for row in dropped):
+                text = "\n".join(self._lines(text, first))
+            if (block := reader.text(text, first, count)) is None:
+                rows = self._rows(self._lines(text, first), first)
+                block = Block.of([row for row in rows if not row.is_comment()], as_text, decimal)
+            yield block
 
-    for mark in "\t;|":
-        if usual([mark in line.strip() and not re.search(f",{re.escape(mark)}", line) for line in sample]):
-            return mark
-    if usual([" " in line.strip() and all(map(is_number, line.split())) for line in sample]) and not any(
-        re.search(r", |\d \d{3},", line) for line in sample
-    ):
-        return _ONE_COLUMN if _is_grouped_column(filled, path, options) else " "
-    if options.decimal == "," and not any('"' in line for _, line in filled[-50:]):
-        return ";"
-    return _ONE_COLUMN if _is_decimal_column(filled, path, options) else ","
+    def _reader(self, as_text: Collection[int], decimal: str) -> BulkReader:
+        return BulkReader(self.options.separator or ",", decimal, as_text)
 
+    def _dropped(self) -> list[int]:
+        return [row for row in self.options.without_rows or () if isinstance(row, int)]
 
-def _is_grouped_column(filled: list[tuple[int, str]], path: Path, options: Options) -> bool:
-    """Whether lines such as 12 500 are one column with grouped thousands, rather than two columns."""
-    start = next((at for at, (_, line) in enumerate(filled) if is_number(line.strip())), len(filled))
-    spaced = [(number, line.strip()) for number, line in filled[start:] if " " in line.strip()]
-    names = filled[start - 1][1].split() if start else []
-    if not spaced or any(map(is_value, names)):
-        return False
-    if not all(is_number(line.strip()) for _, line in filled[start:]):
-        return False
-    named = len(names) == 1 and filled[start - 1][0] + 1 == filled[start][0]
-    if list(map(header_key, options.headers)) == [header_key(" ".join(names))]:
-        return True
-    if options.headers and not named:
-        return False
-    single = named or any(re.search(" 0[0-9]", line) for _, line in spaced)
-    number, line = spaced[0]
-    warnings.warn(
-        f"{path}, row {number}, column 1: '{line}' may be several columns, or have grouped thousands. "
-        f"It was read as {'one column' if single else 'several columns'}. "
-        'Say which on the data line, with separator=" " for several or separator=";" for one.',
-        stacklevel=2,
-    )
-    return single
+    def _pieces(self) -> Iterator[tuple[str, int, int]]:
+        """The file in runs of whole rows, each with the number of its first line and its count of lines."""
+        size, first, text = TOP_BYTES, 1, ""
+        with self.path.open("rb") as file:
+            decoder = Decoder(file.read(2000), self.path, self.options.encoding)
+            file.seek(0)
+            while True:
+                content = file.read(size)
+                final = len(content) < size
+                text += decoder.text(content, final)
+                self.assumed = self.assumed or decoder.assumed
+                self._is_recoded = bool(self.assumed or decoder.stated)
+                count = decoder.lines + 1 - first
+                if not final and (count < TOP_LINES or _OPEN_QUOTE.search(text[-csv.field_size_limit() :])):
+                    continue
+                if text or first == 1:
+                    yield text, first, count + (not text.endswith("\n"))
+                if final:
+                    return
+                size = max(BLOCK_BYTES, BLOCK_LINES * len(text) // count)
+                first, text = first + count, ""
 
+    def _lines(self, text: str, first: int) -> list[str]:
+        dropped = self.options.without_rows or ()
+        return [
+            "" if line.isspace() or line.startswith("```") or number in dropped else line
+            for number, line in enumerate(text.split("\n"), first)
+        ]
 
-def _is_decimal_column(filled: list[tuple[int, str]], path: Path, options: Options) -> bool:
-    """Whether lines such as 12,5 are one column with decimal commas, rather than two of whole numbers."""
-    start = next(
-        (at for at, (_, line) in enumerate(filled) if is_value(line.split(",")[0].strip())), len(filled)
-    )
-    pairs = []
-    for number, line in filled[start:]:
-        if not (match := _PAIR.fullmatch(line.strip())):
-            return False
-        if match[2]:
-            pairs.append((number, match))
-    above = re.sub(r'"[^"]*"', "name", filled[start - 1][1]) if start else ""
-    if not pairs or options.decimal == "." or "," in above:
-        return False
-    widths = {len(match[2]) for _, match in pairs}
-    padded = any(re.match("0[0-9]", match[2]) for _, match in pairs)
-    named = bool(start) and filled[start - 1][0] + 1 == filled[start][0]
-    if any(match[1] in ("-0", "−0") or match[3] for _, match in pairs) or (padded and len(widths) > 1):
-        return True
-    if len(widths) > 1 and any(match[2].endswith("0") for _, match in pairs) and not named:
-        return False  # Decimals are written with a fixed number of places, or else without trailing zeros.
-    if named and (options.headers or options.header):
-        return True
-    number, match = pairs[0]
-    doubt = f"{path}, row {number}, column 1: '{match[0]}' may be two columns, or have a decimal comma."
-    remedy = 'Say which on the data line, with separator="," or decimal=",".'
-    if not named and (padded or max(widths) > 3):
-        raise ModelError(f"{doubt} {remedy}")
-    reading = "one column, as its header suggests" if named else "two columns, as is standard for CSV"
-    warnings.warn(f"{doubt} It was read as {reading}. {remedy}", stacklevel=2)
-    return named
+    def _rows(self, lines: list[str], first: int) -> list[Row]:
+        # An unclosed quote swallows the rest of the file; a last line of our own shows whether one did.
+        reader, rows, line = split_cells([*lines, "end"], self.options.separator or ","), list[Row](), first
+        try:
+            for cells in reader:
+                if cells:
+                    rows.append(Row(line, [cell.strip() for cell in cells]))
+                line = reader.line_num + first
+        except csv.Error as error:
+            raise ModelError(f"{self.path}, row {line}: {error}. Is a quote left open?") from None
+        last = rows.pop()
+        if last.number < first + len(lines):
+            place = f"{self.path}, row {last.number}, column {len(last.cells)}"
+            raise ModelError(f"{place}: a quote is never closed.")
+        if all(len(row.cells) == 1 for row in rows[-5:]):
+            # In a single column, "" is how programs write a missing value, as distinct from an empty row.
+            for row, below in zip(rows, [*rows[1:], None], strict=False):
+                if row.cells == [""] and (below is None or below.cells == [""] or is_value(below.cells[0])):
+                    row.cells[0] = self._missing_cell(row)
+        return rows
+
+    def _missing_cell(self, row: Row) -> str:
+        if self.options.missing is None:
+            remedy = f"Give it a value with missing=, or leave it out with without_rows={row.number}."
+            raise ModelError(f"{self.path}, row {row.number}, column 1: the cell is empty. {remedy}")
+        return "n/a"

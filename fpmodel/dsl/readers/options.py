@@ -1,8 +1,11 @@
-"""What a `data` line may say about its file."""
+"""What a `data` line may say about its file, and what a reader gives back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from ...errors import ModelError
+from ..labels import Axes
 
 
 class MissingColumn(ModelError):
@@ -16,7 +19,9 @@ class Options:
     declared: str = ""  # The data's name in the model, looked for in files that hold several arrays.
     columns: tuple[str | int, ...] = ()
     without: tuple[str | int, ...] = ()
-    without_rows: frozenset[int] | None = None
+    without_rows: frozenset[str | int] | None = None
+    labels: tuple[str | int, ...] | None = None  # With none listed, only the header gives labels.
+    missing: float | None = None
     header: bool | None = None
     separator: str | None = None
     decimal: str | None = None
@@ -28,4 +33,11 @@ class Options:
     @property
     def headers(self) -> list[str]:
         """The column names that the file is expected to have."""
-        return [column for column in self.columns + self.without if isinstance(column, str)]
+        named = self.columns + self.without + (self.labels or ())
+        return [column for column in named if isinstance(column, str)]
+
+
+class Reading(NamedTuple):
+    values: Any
+    axes: Axes | None = None  # None unless labels were asked for
+    unused: Sequence[Sequence[str]] = ()  # names along an axis that was read by position

@@ -52,27 +52,48 @@ def decodings(content: bytes, path: Path, encoding: str | None = None) -> Iterat
 
     Digits and punctuation are the same in every code page, so the choice only affects names.
     """
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None) or _unmarked_utf16(
-        content
-    )
-    if content.startswith(codecs.BOM_UTF8):
-        content, encoding = content[len(codecs.BOM_UTF8) :], None
-    if stated := marked or encoding:
-        try:
-            text = content.decode(stated)
-        except (LookupError, ValueError) as error:
-            raise ModelError(f"Cannot read {path} as {stated}: {error}.") from None
-        yield _plain(text, path), None
-        return
-    text = content.decode("utf-8", "surrogateescape")
-    # Bytes that are not UTF-8 are taken one by one, since edited files mix the two.
-    mixed, strays = re.subn("[\udc80-\udcff]", lambda byte: _western(ord(byte[0]) - 0xDC00), text)
-    yield _plain(mixed, path), "cp1252" if strays else None
-    for page in _CODE_PAGES.split() if strays else ():
+    decoder = Decoder(content, path, encoding)
+    yield decoder.text(content, final=True), decoder.assumed
+    for page in _CODE_PAGES.split() if decoder.assumed else ():
         try:
             yield _plain(content.decode(page), path), page
         except UnicodeDecodeError:
             continue
+
+
+class Decoder:
+    """Decodes a file piece by piece, to text with "\\n" line ends."""
+
+    def __init__(self, start: bytes, path: Path, encoding: str | None) -> None:
+        marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+        encoding = None if start.startswith(codecs.BOM_UTF8) else encoding
+        self.path, self.stated = path, marked or _unmarked_utf16(start) or encoding
+        self.assumed: str | None = None
+        self.lines = 0  # whole ones, so far
+        self._held = ""
+        try:
+            b"\0\0\0\0".decode(self.stated or "utf-8", "ignore")  # refuses codecs that are not for text
+        except (LookupError, ValueError) as error:
+            raise ModelError(f"Cannot read {path} as {self.stated}: {error}.") from None
+        self._decoder = codecs.getincrementaldecoder(self.stated or "utf-8-sig")(
+            "strict" if self.stated else "surrogateescape"
+        )
+
+    def text(self, content: bytes, final: bool) -> str:
+        """The whole lines that `content` completes."""
+        try:
+            text = self._held + self._decoder.decode(content, final)
+        except ValueError as error:
+            raise ModelError(f"Cannot read {self.path} as {self.stated}: {error}.") from None
+        end = len(text) if final else text.rfind("\n") + 1 or text.rstrip("\r").rfind("\r") + 1
+        text, self._held = text[:end], text[end:]
+        if not text.isascii():
+            # Bytes that are not UTF-8 are taken one by one, since edited files mix the two.
+            text, strays = re.subn("[\udc80-\udcff]", lambda byte: _western(ord(byte[0]) - 0xDC00), text)
+            self.assumed = "cp1252" if strays else self.assumed
+        text = _plain(text, self.path, self.lines)
+        self.lines += text.count("\n")
+        return text
 
 
 def _check_size(path: Path, size: int, limit: int) -> None:
@@ -94,9 +115,12 @@ def _unmarked_utf16(content: bytes) -> str | None:
     return None
 
 
-def _plain(text: str, path: Path) -> str:
-    text = re.sub("\r\r?\n|[\r\x85\u2028\u2029]", "\n", text).rstrip("\x1a")
+def _plain(text: str, path: Path, lines_above: int = 0) -> str:
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
+        line = lines_above + text.count("\n", 0, text.index("\0")) + 1
         raise ModelError(f"{path} is not a text file: line {line} holds a zero byte.")
-    return unicodedata.normalize("NFC", text)
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", re.sub("[\x85\u2028\u2029]", "\n", text))
+    return text.rstrip("\x1a")
