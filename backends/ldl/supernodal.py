@@ -114,7 +114,11 @@ class Supernodal:
     @cached_property
     def tables(self) -> Tables:
         """Pricing needs none of these."""
-        firsts, row_starts, starts = map(_starts, (self.widths, self.heights, self.widths * self.heights))
+        firsts, row_starts, starts = (
+            _starts(self.widths),
+            _starts(self.heights),
+            _starts(self.widths * self.heights),
+        )
         rows, slots, updates = _ints(row_starts[-1]), _ints(self.near.size), _ints(self.pairs)
         compiled(list_rows)(*self._graph, row_starts[:-1].copy(), 1, rows, _ints(self.panels))
         shape = firsts, row_starts, rows, starts

@@ -38,6 +38,7 @@ def explain(model: Model, chooser: Chooser) -> str:
             "variables",
             [_listed([_variable(variable) for variable in model.problem.variables()], ", ", 8) or "none"],
         ),
+        *([("presolve", [_presolve(model)])] if model.presolved.reductions else []),
         (
             "smooth",
             [_term(model, split, place) for place in split.smooth]
@@ -66,6 +67,12 @@ def explain(model: Model, chooser: Chooser) -> str:
     return "\n".join(lines)
 
 
+def _presolve(model: Model) -> str:
+    form, stated = model.form, model.merged.form
+    entries = f"{form.size:,} of {stated.size:,} entries"
+    return f"leaves {entries} and {form.offset.size:,} of {stated.offset.size:,} rows"
+
+
 def _listed(items: list[str], separator: str, most: int) -> str:
     return separator.join(items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")
 
@@ -90,8 +97,8 @@ def _source(source: Any, longest: int) -> str:
 def _sources(model: Model, split: Split, place: int) -> list[Any]:
     """A split may add terms for the diagonal quadratic and for bounds."""
     merged = model.merged
-    if place < len(merged.sources):
-        return merged.sources[place]
+    if place < len(model.form.terms):
+        return model.sources(place)
     return merged.diagonal_sources if place in split.smooth else merged.bounds.sources
 
 

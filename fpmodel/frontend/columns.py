@@ -42,6 +42,7 @@ class Application(NamedTuple):
 class Columns:
     def __init__(self, cache: dict[Any, Any]) -> None:
         self.size = 0
+        self._sizes: list[int] = []
         self.slots: dict[int, Slot] = {}
         self.applications: list[Application] = []
         self.atoms: list[Any] = []
@@ -51,7 +52,12 @@ class Columns:
 
     def fresh(self, size: int) -> Affine:
         self.size += size
+        self._sizes.append(size)
         return identity(self.size - size, size)
+
+    def owners(self) -> Array:
+        """For each column, the number of the variable that it was given to."""
+        return np.repeat(np.arange(len(self._sizes)), self._sizes)
 
     def variable(self, variable: Any) -> Affine:
         """Columns for the free entries alone: a symmetric matrix stores one triangle."""

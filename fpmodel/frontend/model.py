@@ -12,6 +12,7 @@ from .affine_atoms import dense
 from .complex import over_the_reals
 from .leaves import require_values, survey
 from .merge import merge
+from .presolve.presolved import Presolved, presolve
 from .reader import ComplexData
 from .recognise import recognise
 
@@ -19,7 +20,8 @@ from .recognise import recognise
 class Model:
     """The problem at its parameters' present values. `cache` keeps what outlives a change of them."""
 
-    def __init__(self, problem: Any, cache: dict[Any, Any] | None = None) -> None:
+    def __init__(self, problem: Any, cache: dict[Any, Any] | None = None, shrinks: bool = False) -> None:
+        """If it `shrinks`, the Form is presolved, unless parameters could change what that may do."""
         cache = {} if cache is None else cache
         self.problem = self.real_problem = problem
         self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
@@ -39,7 +41,10 @@ class Model:
                 except ComplexData:
                     raise ModelError("A perspective or partial_optimize cannot hold complex data.") from None
             self.merged = merge(stated)
-        self.form = self.merged.form
+            self.presolved = Presolved(self.merged.form, [])
+            if shrinks and not self.parameters:
+                self.presolved = presolve(self.merged.form, stated.reader.columns.owners())
+        self.form = self.presolved.form
         self.slots = {
             variable.id: stated.reader.columns.slots[variable.id]
             for variable in self.real_problem.variables()
@@ -49,13 +54,13 @@ class Model:
 
     def pack(self, values: dict[int, Any], x: Array | None = None) -> Array:
         """The Form's x from values by variable id. Entries that are not given come from `x`, or are zero."""
-        packed = np.zeros(self.form.size) if x is None else x.copy()
+        packed = np.zeros(self.merged.form.size) if x is None else self.presolved.values(x.copy())
         if self._complex:
             values = self._real_parts(values)
         for key, value in values.items():
             if key in self.slots and value is not None:
                 self.slots[key].write(packed, np.asarray(dense(value), dtype=float))
-        return packed
+        return self.presolved.reduced(packed)
 
     def _real_parts(self, values: dict[int, Any]) -> dict[int, Any]:
         assert self._complex
@@ -66,13 +71,15 @@ class Model:
 
     def unpack(self, x: Array) -> dict[int, Array]:
         """Values by variable id."""
+        x = self.presolved.values(x)
         values = {key: slot.read(x) for key, slot in self.slots.items()}
         return self._over_complex(values, {}).primal_vars if self._complex else values
 
     def duals(self, y: Array, bound_multipliers: Array) -> dict[int, Any]:
         """Dual values by constraint id, as cvxpy's `save_dual_value` takes them."""
+        y, bound_multipliers = self.presolved.multipliers(y, bound_multipliers)
         stated = np.zeros(self._stated_rows)
-        for origin, rows in zip(self.merged.origins, self.form.slices, strict=True):
+        for origin, rows in zip(self.merged.origins, self.merged.form.slices, strict=True):
             if origin is not None:
                 stated[origin] = y[rows]
         if self._duals:
@@ -85,6 +92,11 @@ class Model:
             return self._over_complex(zeros, duals).dual_vars
         except Exception:  # cvxpy raises this very class for cones whose complex duals it lacks
             return {c.id: duals[c.id] for c in self.problem.constraints if c.id in duals and c.is_real()}
+
+    def sources(self, place: int) -> list[Any]:
+        """The user's expressions in one of the Form's terms."""
+        found = [source for stated in self.presolved.sources(place) for source in self.merged.sources[stated]]
+        return found or self.merged.quadratic_sources + self.merged.diagonal_sources
 
     def constraint_numbers(self) -> Array:
         """For each stated row, its constraint's place in the problem; −1 for other rows."""

@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from cvxpy.settings import SOLUTION_PRESENT
 from ..compiler.attempts import Attempts, Setting, with_feasibility
 from ..compiler.choose import Chooser, automatic_stages
 from ..compiler.framing import first_frame, is_ordinary
-from ..compiler.names import require_known
+from ..compiler.names import is_plain_choice, require_known
 from ..compiler.scale import equilibrate
 from ..compiler.structure import has_large_products
 from ..driver.candidate import Scaling, Start
@@ -68,6 +69,7 @@ class FormPlan(Plan):
         if backend is not None:
             find_backend(backend)
         self.problem, self._choices, self._backend = problem, (algorithm, mapping, options), backend
+        self._presolves = is_plain_choice(algorithm, mapping, options)
         self._cache: dict[Any, Any] = {}
         self._path: WeightPath | None = None
         self._solved: tuple[Start, dict[int, Array]] | None = None
@@ -77,7 +79,7 @@ class FormPlan(Plan):
         self._setup_seconds = time.perf_counter() - began
 
     def _lower(self, earlier: Chooser | None) -> None:
-        model = Model(self.problem, self._cache)
+        model = Model(self.problem, self._cache, self._presolves)
         values, self._path = _values(model.parameters), None
         kept = self.frame if earlier and _adopt_maps(model.form, self.form) else None
         frame = self._framed(model.form, kept)
@@ -148,7 +150,13 @@ class FormPlan(Plan):
 
     def emit(self, path: str | os.PathLike[str]) -> None:
         self.refresh()
-        find_backend(self._backend or DEFAULT).emit(self, Path(path))
+        plan = copy(self)._without_presolve() if self.model.presolved.reductions else self
+        find_backend(self._backend or DEFAULT).emit(plan, Path(path))
+
+    def _without_presolve(self) -> "FormPlan":
+        self._presolves, self._solved = False, None
+        self._lower(None)
+        return self
 
     def _start(self, warm: bool) -> Start | None:
         """The last solution, overridden by any value that the user has put in a variable since."""
@@ -170,8 +178,13 @@ class FormPlan(Plan):
     def _run(self, settings: Settings) -> Result:
         with one_blas_pool(self._threaded):
             self.refresh()
-            began, audit = time.perf_counter(), Audit(self.model)
-            outcome = self._iterate(settings, audit)
+            began, audit, tally = time.perf_counter(), Audit(self.model), Tally()
+            outcome = self._iterate(settings, audit, tally)
+            # The presolve's rounding must not prove that there is no solution, nor stand in the way of one.
+            stopped = outcome.status == "user_limit" and outcome.reason != "stalled"
+            if self.model.presolved.reductions and outcome.status != "optimal" and not stopped:
+                audit = Audit(self._without_presolve().model)
+                outcome = self._iterate(settings, audit, tally)
             allowed = np.inf if settings.time_limit is None else settings.time_limit - self._setup_seconds
             result = self._published(outcome, audit, began + allowed)
         result.seconds = time.perf_counter() - began
@@ -179,9 +192,9 @@ class FormPlan(Plan):
         self._setup_seconds = 0.0
         return result
 
-    def _iterate(self, settings: Settings, audit: Audit) -> Outcome:
+    def _iterate(self, settings: Settings, audit: Audit, tally: Tally) -> Outcome:
         sense, callback, limits = self.model.sense, settings.callback, Limits(*settings[:3])
-        start, chooser, tally = self._start(settings.warm_start), self.chooser, Tally()
+        start, chooser = self._start(settings.warm_start), self.chooser
         if not settings.warm_start:
             chooser.forget_tuning()
 
