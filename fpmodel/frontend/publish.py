@@ -74,7 +74,10 @@ def _as_stored(variable: Any, value: Array) -> Any:
 
 def current_value(variable: Any) -> Array | None:
     """A variable's or parameter's value as a dense array."""
-    if variable.sparse_idx is not None and variable._value is None:
-        return None
-    value = variable.value if variable.sparse_idx is None else variable.value_sparse
+    if variable.sparse_idx is not None and variable._value is not None:
+        # cvxpy's `value` warns here, and its `value_sparse` is slow for small arrays.
+        full = np.zeros(variable.shape, dtype=variable._value.dtype)
+        full[variable.sparse_idx] = variable._value
+        return full
+    value = variable.value if variable.sparse_idx is None else None
     return None if value is None else value.toarray() if sp.issparse(value) else np.asarray(value)

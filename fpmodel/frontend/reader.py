@@ -21,8 +21,12 @@ from .affine_atoms import affine_rule, as_affine, dense, require_finite
 from .columns import Columns
 from .graph_rules import GRAPH_RULES
 from .naming import short_name
+from .publish import current_value
 from .subclasses import as_its_base, own_affine_atom, recast
 from .validate import require_continuous_variable
+
+# Below this many entries, SciPy takes longer over one product than NumPy does over the dense array.
+SMALLEST_KEPT_SPARSE = 400
 
 
 class ComplexData(Exception):
@@ -222,7 +226,10 @@ def _evaluated(node: Any, args: list[Any]) -> Any:
 
 def _numbers(leaf: Any, root: Any) -> tuple[Any, bool]:
     """A constant's or parameter's value in double precision, vetted, and whether it is surely finite."""
-    value = leaf.value_sparse if getattr(leaf, "sparse_idx", None) is not None else leaf.value
+    if leaf.size < SMALLEST_KEPT_SPARSE:
+        value: Any = current_value(leaf)
+    else:
+        value = leaf.value if leaf.sparse_idx is None else leaf.value_sparse
     if np.iscomplexobj(value) or (type(leaf) is not cp.Constant and leaf.is_complex()):
         raise ComplexData
     if sp.issparse(value):
