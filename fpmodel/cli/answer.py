@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from ..dsl.align import Aligner
 from ..dsl.labels import Axes, Axis, as_axis, axes_of, bare
 from ..dsl.stated import Model, Statement
-from ..dsl.values import describe, is_data
+from ..dsl.values import dense, describe, is_data
 from ..errors import ModelError, suggestion
-from .prices import Margin
+from .prices import Margin, value_of
 
 
 class Table(NamedTuple):
@@ -61,10 +60,9 @@ def tables(model: Model, names: Sequence[str]) -> dict[str, Table]:
     found = {}
     for name in (name for name in names if name in model.names):
         array = _shown_array(name, model.names[name])
-        with np.errstate(all="ignore"):
-            value = bare(array) if is_data(bare(array)) else bare(array).value
-        if value is not None:
-            values = value.toarray() if sp.issparse(value) else np.asarray(value)
+        value = bare(array)
+        if is_data(value) or all(variable.value is not None for variable in value.variables()):
+            values = np.asarray(dense(value)) if is_data(value) else value_of(value)
             found[name] = Table(values + 0.0 if values.dtype == bool else values, axes_of(array))
     return found
 

@@ -3,6 +3,7 @@
 import argparse
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NoReturn
@@ -116,7 +117,8 @@ def _add_options(name: str, command: argparse.ArgumentParser) -> None:
         add(
             "--show",
             metavar="NAME",
-            action="append",
+            action="extend",
+            type=lambda text: [unicodedata.normalize("NFC", name.strip()) for name in text.split(",")],
             default=[],
             help="also give the value of a let, or of data",
         )

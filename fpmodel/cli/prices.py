@@ -59,9 +59,10 @@ def _margin(
     """With the size of each entry's sides."""
     constraint = statement.constraint
     with np.errstate(all="ignore"):
-        sides = [np.broadcast_to(_dense(side.value), constraint.shape) for side in constraint.args]
+        sides = [np.broadcast_to(value_of(side), constraint.shape) for side in constraint.args]
         if statement.symbol in (">>", "<<"):
-            least = np.linalg.eigvalsh((sides[0] + sides[0].swapaxes(-1, -2)) / 2).min()
+            symmetric = (sides[0] + sides[0].swapaxes(-1, -2)) / 2
+            least = np.linalg.eigvalsh(symmetric).min() if np.isfinite(symmetric).all() else np.nan
             slack = np.full(constraint.shape, least)
         else:
             slack = np.abs(sides[1] - sides[0]) if statement.symbol == "==" else sides[1] - sides[0]
@@ -85,6 +86,15 @@ def _tidy(margin: Margin, size: np.ndarray, objective: float, tol: float) -> Non
     margin.slack[binds] = 0.0
     margin.price[~binds & (worth <= math.sqrt(tol)) & (slack > 0)] = 0.0
     margin.price[worth <= 1e-2 * tol] = 0.0
+
+
+def value_of(expression: cp.Expression) -> np.ndarray:
+    """NaN where cvxpy refuses to evaluate it, as for the eigenvalues of a matrix not quite symmetric."""
+    try:
+        with np.errstate(all="ignore"):
+            return _dense(expression.value)
+    except (ValueError, ArithmeticError, NotImplementedError, cp.SolverError):
+        return np.full(expression.shape, np.nan)
 
 
 def _dense(value: Any) -> np.ndarray:

@@ -10,7 +10,6 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import cvxpy as cp
 import numpy as np
 from lark import Token, Tree
 
@@ -18,8 +17,8 @@ from ..errors import ModelError
 from . import arithmetic, limits
 from .label_rules import ENTRYWISE
 from .labels import Axis, as_axis, axes_of, bare, labelled
-from .passes import Each, EachLabel, NotBatchable, Passes, runs
-from .values import dense, is_data, known, shape_of
+from .passes import Each, EachLabel, NotBatchable, Passes, gathered, runs
+from .values import is_data, known, shape_of
 
 if TYPE_CHECKING:
     from .evaluate import Evaluator
@@ -27,17 +26,8 @@ if TYPE_CHECKING:
 # Shorter loops take no time, and their constraints stay apart, so that conflicts among them are exact.
 LEAST_CONSTRAINTS = 100
 LEAST_TERMS = 30
-_REDUCTIONS = (
-    "sum",
-    "mean",
-    "max",
-    "min",
-    "norm",
-    "norm1",
-    "norm2",
-    "norm_inf",
-    "sum_squares",
-    "log_sum_exp",
+_REDUCTIONS = frozenset(
+    {"sum", "mean", "max", "min", "log_sum_exp", "sum_squares", "norm", "norm1", "norm2", "norm_inf"}
 )
 _ALL = slice(None)
 _T = TypeVar("_T")
@@ -57,18 +47,21 @@ def constraints(evaluator: "Evaluator", body: Tree, loops: Tree) -> tuple[list[A
     return _attempt(evaluator, loops, LEAST_CONSTRAINTS, build)
 
 
-def total(evaluator: "Evaluator", argument: Tree) -> Any:
-    """The value of sum(... for ...), or None."""
+def reduction(evaluator: "Evaluator", name: str, arguments: Sequence[Tree]) -> Any:
+    """The value of a call such as sum(... for ...) or max(... for ...); None for any other."""
 
     def build(batch: _Batch) -> Any:
-        terms = batch.each(argument.children[0])
-        result = evaluator.apply("sum", [terms.array], {"axis": 0} if terms.is_vector else {}, {})
+        terms = batch.each(arguments[0].children[0])
+        result = evaluator.apply(
+            name, [terms.array], {"axis": 0} if terms.is_vector and name == "sum" else {}, {}
+        )
         if not (is_data(bare(result)) or bare(result).is_dcp()):
             raise NotBatchable
         return result
 
-    is_loop = argument.data == "comprehension"
-    return _attempt(evaluator, argument.children[1], LEAST_TERMS, build) if is_loop else None
+    if name not in _REDUCTIONS or [argument.data for argument in arguments] != ["comprehension"]:
+        return None
+    return _attempt(evaluator, arguments[0].children[1], LEAST_TERMS, build)
 
 
 def _attempt(evaluator: "Evaluator", loops: Tree, least: int, build: Callable[["_Batch"], _T]) -> _T | None:
@@ -358,7 +351,7 @@ class _Batch:
         spread = [at[:, None] if kept and at.ndim == 1 else at for at in positions]
         limits.check_entries(np.broadcast_shapes(*(at.shape for at in spread)))
         flat = np.ravel_multi_index(tuple(np.broadcast_arrays(*spread)), shape)
-        return Each(labelled(_gathered(bare(array), flat), (None, *kept)))
+        return Each(labelled(gathered(bare(array), flat), (None, *kept)))
 
     def _positions(self, node: Tree | None, size: int, axis: Axis | None) -> tuple[np.ndarray, Axis | None]:
         """Along one axis, each pass's position or row of positions; and the labels of such a row."""
@@ -382,16 +375,3 @@ class _Batch:
             raise NotBatchable
         picked = self.aligner.index(labelled(np.arange(size), (axis,)), [key])
         return np.broadcast_to(bare(picked), (count, *shape_of(picked))), next(iter(axes_of(picked)), None)
-
-
-def _gathered(array: Any, flat: np.ndarray) -> Any:
-    """The entries at these places, counted row by row."""
-    if is_data(array):
-        return dense(array).ravel()[flat]
-    places = flat.ravel()
-    step = int(places[1] - places[0]) if places.size > 1 else 1
-    # A slice shows the compiler the same structure as if the user had written one.
-    even = step > 0 and np.all(np.diff(places) == step)
-    key = slice(int(places[0]), int(places[-1]) + 1, step) if even else places
-    taken = (array if array.ndim == 1 else cp.vec(array, order="C"))[key]
-    return taken if flat.ndim == 1 else cp.reshape(taken, flat.shape, order="C")

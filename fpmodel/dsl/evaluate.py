@@ -281,8 +281,8 @@ class Evaluator(Scope):
             if name in self.names or name in self.indices:
                 raise self.error(name, f"'{name}' is not a function. Index with [ ], or multiply with *.")
             raise self.error(name, f"Unknown function '{name}'.{nearest(name, _FUNCTION_NAMES)}")
-        if name == "sum" and len(arguments) == 1 and (total := batch.total(self, arguments[0])) is not None:
-            return total
+        if (together := batch.reduction(self, name, arguments)) is not None:
+            return together
         args: list[Any] = []
         keywords: dict[str, Any] = {}
         nodes: dict[int, Tree] = {}

@@ -99,7 +99,8 @@ def _by_highs(path: Path) -> Any:
         highs.setOptionValue("log_file", "")
         remarks = re.findall(r"(?m)^(?:ERROR|WARNING): *(.*)", log.read_text(errors="replace"))
     said = printable("; ".join(remarks[:3]).replace(str(copy), str(path)))[:400].rstrip(".")
-    if failed or not highs.getNumCol():
+    # HiGHS skips an entry whose name is mistyped, which would make it another model.
+    if failed or not highs.getNumCol() or any("not defined" in remark for remark in remarks):
         cause = said or "it states no variables"
         raise ModelError(f"Cannot read {path} in the {str(kind).upper()} format: {cause}.")
     if said:

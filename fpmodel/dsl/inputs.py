@@ -57,9 +57,10 @@ def file_option(key: str, value: Any) -> tuple[str, Any]:
 class _Order(NamedTuple):
     """How a file orders some names."""
 
+    keys: list[str]
     names: Sequence[str]
     table: str
-    is_used: bool  # as labels
+    decides: bool  # which numbers meet
 
 
 class Inputs:
@@ -116,27 +117,24 @@ class Inputs:
         self.files.append(path)
         self.progress(f"Reading {path.name}")
         reading = read_data(path, options)
-        self._compare_orders(reading, f"{path}, sheet {options.sheet!r}" if options.sheet else str(path))
+        self._compare_orders(reading)
         return labelled(tidy(reading.values), reading.axes or ())
 
-    def _compare_orders(self, reading: Reading, table: str) -> None:
+    def _compare_orders(self, reading: Reading) -> None:
         """Warn of tables that are joined by position, although their names say that they should not be."""
-        found = [(names, False) for names in reading.unused]
-        for names, is_used in found + [(axis.names, True) for axis in reading.axes or () if axis]:
-            keys = [name.casefold() for name in names]
+        found = [(names, True) for names in reading.unused]
+        for names, by_position in found + [(axis.names, False) for axis in reading.axes or () if axis]:
+            keys = list(dict.fromkeys(name.casefold() for name in names))
+            # A column in which names repeat may be no more than a category.
+            order = _Order(keys, names, reading.table, by_position and len(keys) == len(names))
             earlier = self._orders.setdefault(frozenset(keys), [])
             for other in earlier:
-                comparable = len(other.names) == len(keys) and other.table != table
-                if (
-                    comparable
-                    and not (is_used and other.is_used)
-                    and keys != [n.casefold() for n in other.names]
-                ):
+                if (order.decides or other.decides) and other.table != order.table and other.keys != keys:
                     warnings.warn(
-                        f"{other.table} and {table} hold the same names in different orders "
+                        f"{other.table} and {order.table} hold the same names in different orders "
                         f"({listed(other.names, 3)}; {listed(names, 3)}), but their numbers are joined by "
                         'position. To join them by name, add labels="COLUMN" to both data lines.',
                         stacklevel=2,
                     )
                     break
-            earlier.append(_Order(names, table, is_used))
+            earlier.append(order)

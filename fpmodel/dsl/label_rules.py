@@ -54,7 +54,8 @@ def call(aligner: Aligner, name: str, args: list[Any], keywords: Arguments, name
         elif has_labels(value):
             given[key] = aligner.array(value)
     labels = _RULES.get(name, _by_position)(aligner, name, given)
-    result = functions.call(name, list(bound.args), bound.kwargs, named)
+    keywords = {key: given.get(key, value) for key, value in keywords.items()}
+    result = functions.call(name, list(bound.args[: len(args)]), keywords, named)
     fits = len(labels) == len(shape_of(result)) and all(
         axis is None or len(axis) == size for axis, size in zip(labels, shape_of(result), strict=True)
     )

@@ -1,15 +1,20 @@
 """Text to a parse tree, with syntax errors in the user's terms."""
 
+import hashlib
 import re
+import sys
 import unicodedata
 import warnings
+from contextlib import suppress
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
 
+import lark
 from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
 
-from ..errors import suggestion
+from ..errors import ModelError, suggestion
+from ..plans.files import atomic_write, cache_folder
 from . import limits
 from .readers.text import decodings, read_bytes
 from .source import LocatedError, Source, printable
@@ -100,9 +105,19 @@ def parse(source: Source, start: str = "start") -> Tree:
 @cache
 def _lark() -> Lark:
     grammar = files("fpmodel_grammar").joinpath("fpm.lark").read_text(encoding="utf-8")
-    return Lark(
+    # Building its tables takes a fifth of a second, so they are cached.
+    key = hashlib.sha256(f"{grammar} {lark.__version__} {sys.version}".encode()).hexdigest()[:32]
+    path = cache_folder() / f"{key}.parser"
+    with suppress(Exception), path.open("rb") as file:  # A damaged file can raise anything.
+        return Lark.load(file)
+    parser = Lark(
         grammar, parser="lalr", lexer="basic", start=["start", "expression"], propagate_positions=True
     )
+    with suppress(OSError, ModelError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_write(path, "wb") as saved:
+            parser.save(saved)
+    return parser
 
 
 def _check_depth(source: Source, tree: Tree) -> None:

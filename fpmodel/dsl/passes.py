@@ -3,12 +3,13 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from . import arithmetic
 from .labels import Axis, axes_of, bare, labelled
-from .values import is_data, shape_of, tidy
+from .values import dense, is_data, shape_of, tidy
 
 
 class NotBatchable(Exception):
@@ -79,3 +80,16 @@ def runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For runs of these lengths laid end to end, each entry's run and its place in it."""
     owners = np.repeat(np.arange(lengths.size), lengths)
     return owners, np.arange(owners.size) - (np.cumsum(lengths) - lengths)[owners]
+
+
+def gathered(array: Any, flat: np.ndarray) -> Any:
+    """The entries at these places, counted row by row."""
+    if is_data(array):
+        return dense(array).ravel()[flat]
+    places = flat.ravel()
+    step = int(places[1] - places[0]) if places.size > 1 else 1
+    # A slice shows the compiler the same structure as if the user had written one.
+    even = step > 0 and np.all(np.diff(places) == step)
+    key = slice(int(places[0]), int(places[-1]) + 1, step) if even else places
+    taken = (array if array.ndim == 1 else cp.vec(array, order="C"))[key]
+    return taken if flat.ndim == 1 else cp.reshape(taken, flat.shape, order="C")

@@ -1,4 +1,4 @@
-"""Writing files so that a reader never sees half of one."""
+"""Writing files so that a reader never sees half of one, and where caches are kept."""
 
 import os
 import secrets
@@ -9,6 +9,13 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..errors import ModelError
+
+
+def cache_folder() -> Path:
+    if folder := os.environ.get("FPMODEL_CACHE_DIR"):
+        return Path(folder)
+    base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
+    return Path(base or os.path.expanduser("~/.cache")) / "fpmodel"
 
 
 @contextmanager

@@ -226,9 +226,10 @@ def test_a_linear_program(run):
         ),
         ("a.lp", "1,2,3\n", "Cannot read a.lp in the LP format"),
         ("a.mps", QPS[:150], "Cannot read a.mps in the MPS format"),
+        ("a.mps", QPS.replace("8   room", "8   rom"), '"rom" in COLUMNS section is not defined'),
         ("a.qps", QPS.replace("MAX", "MIN"), "Not convex"),
     ],
-    ids=["integer", "table", "cut short", "not convex"],
+    ids=["integer", "table", "cut short", "mistyped", "not convex"],
 )
 def test_exchange_files_that_are_refused(run, name, content, words):
     Path(name).write_text(content)

@@ -159,9 +159,7 @@ def test_other_deep_and_inverted_images(read):
     levels = (LEVELS * 15).astype("uint16")
     for channels in ([levels] * 3, [levels, 0 * levels + 65535]):
         assert_allclose(read(bytes(png_encode(np.dstack(channels))), name="a.png"), levels / 65535)
-    assert_allclose(
-        read(b"P5 3 2 4095\n" + LEVELS.astype(">u2").tobytes(), name="a.pgm"), LEVELS / 4095, atol=1e-5
-    )
+    assert_allclose(read(b"P5 3 2 4095\n" + LEVELS.astype(">u2").tobytes(), name="a.pgm"), LEVELS / 4095)
     for pixels, white in (((LEVELS // 17).astype("uint8"), 255), (LEVELS.astype("float32") / 4096, 1)):
         content = saved(tifffile.imwrite, pixels, photometric="miniswhite")
         assert_allclose(read(content, name="a.tif"), 1 - pixels / white)

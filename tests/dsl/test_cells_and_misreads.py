@@ -97,6 +97,9 @@ def test_refusals(read, content, options, words):
         ("k,a,b\nFruit,,\nFig,1,\nPear,3,4", 'labels="k", missing=0', "row 2.*a heading or a note"),
         ("p,q,n\nN,Ash,1\nS,ASH,2", "labels=[1, 2], missing=0", "'ASH' and 'Ash' were read as different"),
         ("k,n\nA,1\nB,2", 'column=2, without_rows="Totl"', "no row 'Totl'"),
+        ("k,5%,95%\nA,1,2\nB,3,4", "without=1", "only it has cells like '5%'"),
+        ("(1),(2)\n1.5,2\n3,4", "", "only it has cells like"),
+        ("day,y\n2024-01-01,1\n2024-01-02,2", "", "dates were read as numbers of days"),
         ("a,b\n1,$2\n3,€4", "", r"in \$ and in €"),
         ("k,n\nGießen,1\nKöln,2".encode("cp1252"), 'labels="k"', "read as cp1252"),
     ],
@@ -118,6 +121,11 @@ def test_warnings(read, content, options, words):
         ("food,energy,Total fat,salt\nOat,1,2,3\nRye,4,5,6", "without=1", 21),
         ("Oat,$2,\nRye,$3,x\nCorn,$4,y", "column=2", 9),
         ("k  n\nOat  3\nRye  4", 'labels="k"', 7),
+        ("EUR 2020,kr1\n1.5,2\n3.5,4", "", 11),
+        ("Oat,USD 20\nRye,USD 30", "column=2", 50),
+        ("price\nUSD 20\nUSD 30", "", 50),
+        ("day,a,b\n2024-01-01,1,2\n2024-01-02,,", "labels=1, missing=0", 3),
+        ("Rate,5%\n\nk,a,b\nOat,3,4", "without=1", 7),
         ("Prices\n\nOat,3\nRye,4", "column=2", 7),
     ],
 )
@@ -159,7 +167,7 @@ def test_each_format_of_workbook(tmp_path, name, engine):
         write_xls(tmp_path / name, rows)
     else:
         pd.DataFrame(rows).to_excel(tmp_path / name, header=False, index=False, engine=engine)
-    values, axes, _ = read_data(tmp_path / name, Options(labels=("zip",)))
+    values, axes, *_ = read_data(tmp_path / name, Options(labels=("zip",), columns=("day", "price")))
     assert [list(axis) for axis in axes] == [["10115", "01067"], ["day", "price"]]
     assert values.tolist() == [[NEW_YEAR, 1.5], [NEW_YEAR + 1, 2]]
 
@@ -224,7 +232,7 @@ def test_pandas_reads_a_long_file_as_the_first_lines_are_read(tmp_path, cells, l
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                values, axes, _ = read_data(tmp_path / "t.csv", options)
+                values, axes, *_ = read_data(tmp_path / "t.csv", options)
             except fp.ModelError as error:
                 return re.sub("'(n/a|nan)' is not a number", "the cell is empty", str(error))
         labels = [list(axis) for axis in axes or () if isinstance(axis, Axis)]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fpmodel as fp
+from fpmodel.dsl import parser
 
 HEAD = "data A = [[1, 2, 3], [4, 5, 6]]\nparameter weight = 1\nvariable x[3]\n"
 
@@ -201,3 +202,14 @@ def test_a_missing_model(tmp_path):
 def test_control_codes_never_reach_the_terminal(refusal):
     assert "\x1b" not in refusal("variable x \x1b[2J")
     assert "\x1b" not in refusal('data A = "\x1b[2J.csv"')
+
+
+def test_the_parser_comes_back_from_its_cache_or_does_without(refusal, tmp_path, monkeypatch):
+    monkeypatch.setenv("FPMODEL_CACHE_DIR", str(tmp_path / "cache"))
+    messages = set()
+    for damage in (False, True, False):
+        parser._lark.cache_clear()
+        messages.add(refusal(HEAD + "minimize wieght * norm1(x)"))
+        (stored,) = (tmp_path / "cache").iterdir()
+        stored.write_bytes(stored.read_bytes()[: 99 if damage else None])
+    assert len(messages) == 1

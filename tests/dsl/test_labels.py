@@ -66,6 +66,7 @@ CASES = {
     "K.T @ M": K.T @ M,
     "matmul(a, b) + vdot(M, K)": a @ b + (M * K).sum().sum(),
     "sum(M, axis=0) + v": M.sum() + v,
+    "max(K, axis=0) + min(M, axis=1) @ M": K.max() + M.min(axis=1) @ M,
     "norm(M, 2, axis=1) + b": np.sqrt((M**2).sum(axis=1)) + b,
     "M - mean(K, axis=1, keepdims=True)": M.sub(K.mean(axis=1), axis=0),
     "maximum(a, b, 1.5) + kl_div(a, b)": np.maximum(np.maximum(a, b), 1.5) + a * np.log(a / b) - a + b,

@@ -56,6 +56,7 @@ sum(ship[f, :] * cost[f]) <= stock[f] for f in labels(cost)
 ship[f] <= need + cost[f, "Elm"] for f in labels(stock) if not f in ["S"]
 sum(ship[f, c] for f in labels(stock)) >= need[c] for c in labels(need)[1:]
 t >= sum(square(x[i] - d[i]) for i in range(6)) + sum(1 for i in range(4))
+t >= max(abs(x[i] - d[i]) for i in range(6)) + sum_squares(X[i] - i for i in range(6))
 X[0] >= sum(d[i] * X[i] for i in range(6))
 ship["N"] >= sum(cost[f] + t for f in labels(stock))
 """

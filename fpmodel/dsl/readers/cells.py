@@ -105,7 +105,7 @@ def is_missing(cell: Cell) -> bool:
 
 def is_value(cell: Cell) -> bool:
     """Whether the cell is meant as a value, readable or not, and so is no title or column name."""
-    if is_amount(cell) or is_missing(cell):
+    if is_number(cell) or is_missing(cell):
         return True
     text = str(cell)
     if re.fullmatch(r"\S+ [-+]?\d+[.,]\d+|[-+]?\d+[.,]\d+ \S+", text):
@@ -119,11 +119,7 @@ def header_key(cell: Cell) -> str:
 
 
 def as_label(cell: Cell) -> str:
-    return f"{cell:.15g}" if isinstance(cell, float) else label_text(cell)
-
-
-def date_text(moment: datetime.date) -> str:
-    return str(moment).removesuffix(" 00:00:00")
+    return f"{cell:.15g}" if isinstance(cell, float) else label_text(cell).removesuffix(" 00:00:00")
 
 
 def shown(cell: Cell) -> str:

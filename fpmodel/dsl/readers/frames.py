@@ -1,6 +1,5 @@
 """pandas objects, with their labels."""
 
-import datetime
 from dataclasses import replace
 from typing import Any
 
@@ -8,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ...errors import ModelError
-from ..labels import Axis, label_text
-from .cells import DATE, DAY_ZERO, amount, as_label, date_text, header_key, is_blank
+from ..labels import Axis
+from .cells import DATE, DAY_ZERO, amount, as_label, header_key, is_blank
 from .keys import Keys
 from .options import Options, Reading
 
@@ -66,9 +65,7 @@ def _label(key: Any) -> str:
         return ", ".join(map(_label, key))
     if pd.isna(key):
         return ""
-    if isinstance(key, datetime.date):
-        return date_text(key)
-    return as_label(float(key)) if isinstance(key, float) else label_text(str(key))
+    return as_label(float(key) if isinstance(key, float) else str(key))
 
 
 def _numbers(column: pd.Series, name: str) -> np.ndarray:

@@ -28,7 +28,9 @@ def split(rows: list[Row], name: str, options: Options) -> tuple[Row | None, lis
 
     def is_title(row: Row) -> bool:
         first, *rest = (row.cells[column] for column in row.filled())
-        return 1 + len(rest) < width and not is_value(first) and not any(map(_is_figure, rest))
+        if 1 + len(rest) >= width or is_value(first) or any(map(is_number, rest)):
+            return False
+        return not _shares_units(row, [other for other in plain if other.number > row.number][:1])
 
     def after(header: Row) -> tuple[Row, list[Row]]:
         if header.cells[0] == "#" and options.separator == " ":  # As NumPy's savetxt writes it.
@@ -48,11 +50,11 @@ def split(rows: list[Row], name: str, options: Options) -> tuple[Row | None, lis
     rest = plain[titles:]
     if not rest:
         return None, rest
-    if options.header is not False and (options.header or not any(map(is_value, rest[0].cells))):
+    if options.header is not False and (options.header or not _has_values(rest[0], rest[1:2])):
         # A title as wide as the table differs from the header only in its position.
-        while not options.header and len(rest) > 1 and not any(map(is_value, rest[1].cells)):
+        while not options.header and len(rest) > 1 and not _has_values(rest[1], rest[2:3] or rest[1:]):
             if rest[1].number == rest[0].number + 1:
-                if width > 1 or len(rest[0].filled()) > 1:
+                if width > 1 or any(len(row.filled()) > 1 for row in rest[2:]):
                     break
                 warnings.warn(
                     f"{name}, row {rest[1].number}, column {rest[1].filled()[0] + 1}: this text was taken "
@@ -77,10 +79,21 @@ def split(rows: list[Row], name: str, options: Options) -> tuple[Row | None, lis
     return header and above, body
 
 
-def _is_figure(cell: Cell) -> bool:
-    """A title may have a date beside it, but no other number."""
+def _has_values(row: Row, below: Sequence[Row]) -> bool:
+    return any(map(is_value, row.cells)) or _shares_units(row, below)
+
+
+def _shares_units(row: Row, below: Sequence[Row]) -> bool:
+    """USD 20 is data above USD 30, but a heading or a title above plain numbers."""
+    cells = ((cell, other.cell(column)) for other in below for column, cell in enumerate(row.cells[:50]))
+    return any(
+        _unit(own) is not None and _unit(own) == _unit(under) and not is_number(under) for own, under in cells
+    )
+
+
+def _unit(cell: Cell) -> str | None:
     found = amount(cell, ".") or amount(cell, ",")
-    return found is not None and found.unit != DATE
+    return found.unit if found else None
 
 
 def _is_like_data(row: Row, body: list[Row]) -> bool:
@@ -94,7 +107,7 @@ def _is_like_data(row: Row, body: list[Row]) -> bool:
 
 def _holds_names(rows: Sequence[Row], column: int) -> bool:
     cells = [row.cell(column) for row in rows if row.cell(column) != ""]
-    return 2 * sum(map(is_value, cells)) < len(cells)
+    return 2 * sum(is_value(cell) or is_amount(cell) for cell in cells) < len(cells)
 
 
 def counts_years(first: Row, second: Row) -> bool:
@@ -125,6 +138,13 @@ def header_sign(rows: Sequence[Row], read: Sequence[int], decimal: str) -> str |
             return f"'{shown(cell)}' stands over numbers"
         if isinstance(cell, str) and _HEADING.fullmatch(cell) and cell not in under:
             return f"it has the heading '{shown(cell)}'"
+    dressed = [
+        column
+        for column in read[:50]
+        if _unit(first.cell(column)) not in (None, DATE) and not is_number(first.cell(column))
+    ]
+    if dressed and all(is_number(row.cell(column)) for row in below for column in dressed):
+        return f"only it has cells like '{shown(first.cell(dressed[0]))}'"
     columns = [column for column in first.filled() if is_number(first.cell(column))][:200]
     if any(map(_is_padded, first.cells)) and not any(_is_padded(c) for row in below for c in row.cells):
         return "it has codes that start with 0"

@@ -3,6 +3,7 @@
 Pillow reads those of up to 8 bits. It cuts deeper ones short, so tifffile and imagecodecs read them.
 """
 
+import re
 import warnings
 from pathlib import Path
 
@@ -21,7 +22,7 @@ _PNG_DEPTH = 24  # the byte that holds it
 
 def read_image(path: Path, options: Options) -> np.ndarray:
     with path.open("rb") as file:
-        start = file.read(32)
+        start = file.read(2000)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         deep = _deep_tiff(path) if start.startswith(_TIFF_MARKS) else None
@@ -52,7 +53,11 @@ def _by_pillow(path: Path, start: bytes) -> tuple[np.ndarray, float, bool]:
 
             return _upright(png_decode(path.read_bytes()), turn), 65535, False
         white = 1 if image.mode == "F" else 65535 if image.mode.startswith("I") else 255
-        return _upright(np.asarray(image.convert("RGBA") if white == 255 else image), turn), white, False
+        pixels = _upright(np.asarray(image.convert("RGBA") if white == 255 else image), turn)
+    # Pillow stretches a PGM file's levels to 8 or 16 bits, and rounds them.
+    if stated := re.match(rb"P[25]\s+\d+\s+\d+\s+(\d+)", re.sub(rb"#.*", b"", start)):
+        return np.round(pixels * (int(stated[1]) / white)), int(stated[1]), False
+    return pixels, white, False
 
 
 def _deep_tiff(path: Path) -> tuple[np.ndarray, float, bool] | None:

@@ -41,3 +41,4 @@ class Reading(NamedTuple):
     values: Any
     axes: Axes | None = None  # None unless labels were asked for
     unused: Sequence[Sequence[str]] = ()  # names along an axis that was read by position
+    table: str = ""  # the file, and any sheet, for messages

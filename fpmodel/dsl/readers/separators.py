@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 
 from ...errors import ModelError
-from .cells import header_key, is_number, is_value
+from .cells import header_key, is_amount, is_number, is_value
 from .options import Options
 
 # No cell holds a zero byte, so as a separator it leaves each line whole.
@@ -30,10 +30,11 @@ def find_separator(lines: list[str], path: Path, options: Options) -> str:
     ):
         return ONE_COLUMN if _is_grouped_column(filled, path, options) else " "
     # Lines of a name and its numbers are no single column of numbers.
-    parts = [line.split() for line in sample]
-    if usual([len(p) > 1 and p[0].isidentifier() and all(map(is_number, p[1:])) for p in parts]) and not any(
-        "," in line for line in sample
-    ):
+    named = [line.split() for line in sample if not is_amount(line.strip())]
+    rows = sum(
+        len(parts) > 1 and parts[0].isidentifier() and all(map(is_number, parts[1:])) for parts in named
+    )
+    if 2 * rows > len(sample) and not any("," in line for line in sample):
         return " "
     if options.decimal == "," and not any('"' in line for _, line in filled[-50:]):
         return ";"

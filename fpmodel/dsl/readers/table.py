@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import ModelError, suggestion
 from .. import limits
-from .cells import DATE, Cell, amount, as_label, header_key, is_amount, is_blank, shown
+from .cells import DATE, Cell, amount, as_label, header_key, is_amount, is_blank, is_value, shown
 from .grid import Block, Grid, Row
 from .header import counts_years, header_sign, split
 from .keys import Keys
@@ -29,7 +29,8 @@ def read_table(grid: Grid, options: Options) -> Reading:
     table.check_rows()
     if fault:
         raise fault
-    return table.labelled(values) if options.labels is not None else table.unlabelled(values)
+    reading = table.labelled(values) if options.labels is not None else table.unlabelled(values)
+    return reading._replace(table=grid.name)
 
 
 class _Table:
@@ -222,6 +223,11 @@ class _Table:
                 row == self.top[0].number and not self.header
             )
             return self.error(row, column, message + hint)
+        if DATE in units and not self.options.columns and len(self.columns) > 1:
+            remedy = "Leave them out with without=, label by them with labels=, or confirm with columns=."
+            self.warn(
+                int(self.body.rows[units[DATE]]), column, f"the dates were read as numbers of days. {remedy}"
+            )
         if len(currencies := [unit for unit in units if unit]) > 1:
             message = f"amounts in {currencies[0]} and in {currencies[1]} were read as one currency."
             self.warn(int(self.body.rows[units[currencies[1]]]), column, message)
@@ -301,9 +307,8 @@ class _Table:
         if missing is None:
             return values
         if self.body.values.shape[1] > 2 and self.options.without_rows is None:
-            for at in np.flatnonzero((self.body.filled().sum(axis=1) == 1) & np.isnan(values).all(axis=1))[
-                :1
-            ]:
+            lone = np.flatnonzero((self.body.filled().sum(axis=1) == 1) & np.isnan(values).all(axis=1))
+            for at in [at for at in lone[:100] if not any(map(is_value, self.body.row(at).cells))][:1]:
                 remedy = (
                     f"If it is a heading or a note, add without_rows={rows[at]}; if not, without_rows=[]."
                 )

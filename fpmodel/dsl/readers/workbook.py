@@ -11,7 +11,7 @@ from typing import Any
 
 from ...errors import ModelError, suggestion
 from .. import limits
-from .cells import Cell, date_text, header_key, is_amount, is_number
+from .cells import Cell, as_label, header_key, is_amount, is_number
 from .grid import Grid, Row
 from .options import Options, Reading
 from .table import read_table
@@ -178,7 +178,7 @@ def _cell(value: object) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     if isinstance(value, datetime.date):
-        return date_text(value)
+        return as_label(str(value))
     if isinstance(value, datetime.time):
         value = datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
     elif isinstance(value, str) and (parts := _DURATION.fullmatch(value)):  # as .ods holds over a day
