@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from fpmodel.errors import ModelError
-from fpmodel.plans.files import atomic_write
+from fpmodel.plans.files import atomic_write, cache_folder
 
 # Every kernel takes a table of arrays, a table of integers and a table of reals.
 SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
@@ -36,13 +36,6 @@ _failures: list[Exception] = []
 def kernels_work() -> bool:
     """False where numba is switched off, or has failed in this process."""
     return not _failures and os.environ.get("NUMBA_DISABLE_JIT", "0") in ("", "0")
-
-
-def cache_folder() -> Path:
-    if folder := os.environ.get("FPMODEL_CACHE_DIR"):
-        return Path(folder)
-    base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
-    return Path(base or os.path.expanduser("~/.cache")) / "fpmodel"
 
 
 @cache
