@@ -8,7 +8,7 @@ import numpy as np
 
 from fpmodel.algorithms.papers.polar_proximal import PolarProximal, polar_algorithm
 from fpmodel.algorithms.papers.restated import OnRestatedForm
-from fpmodel.compiler.choose import Option
+from fpmodel.compiler.option import Option
 from fpmodel.compiler.paper_recipes import PaperRecipe
 from fpmodel.mappings.base import Mapping
 

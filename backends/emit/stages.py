@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpmodel.compiler.catalogue import Recipe
-from fpmodel.compiler.choose import MOST_NEWTON_STEPS, MOST_STEPS, Chooser, Option
+from fpmodel.compiler.choose import Chooser
+from fpmodel.compiler.option import Option
+from fpmodel.compiler.race import MOST_NEWTON_STEPS, MOST_STEPS
 from fpmodel.driver.candidate import Scaling
 from fpmodel.driver.driver import Stage
 from fpmodel.form.form import Form
@@ -30,13 +32,15 @@ class Step(NamedTuple):
 
 def steps_of(chooser: Chooser) -> list[Step]:
     steps = []
+    chooser.forget_tuning()
     for stage in chooser.stages():
         option = chooser.option(stage.name)
         wanted = option.recipe.gradients
         # The chooser may have fallen back to no gradients, so as to have an affine set.
         gradients = wanted if split_form(chooser.form, wanted).smooth == option.split.smooth else "none"
         settings = {name: value for name, value in chooser.settings.items() if name in option.recipe.settings}
-        steps.append(Step(option, gradients, settings, stage.budget))
+        steps.append(Step(option, gradients, settings, max(stage.budget, int((stage.rival or 0) / 3))))
+    chooser.forget_tuning()
     return steps
 
 

@@ -17,19 +17,21 @@ from ..driver.candidate import Scaling
 from ..form.form import Form
 from ..form.split import Split
 from ..linear.implicit import Convolution, Stencil
+from ..linear.timings import EXTRAPOLATED_ENTRY, LOAD_SECONDS
 from ..mappings.base import AffineSet, Mapping
 from ..mappings.closed_form import Consensus, Hyperplane, Identity
 from ..mappings.diagonal import AveragedProjections, Landweber
 from .structure import (
-    has_kinks_behind_maps,
-    has_stencil,
-    is_graph_denoising,
-    is_image_model,
-    is_linear_program,
-    is_two_proxes,
+    has_chain,
+    least_newton_step_seconds,
+    least_step_seconds,
     sizing_seconds,
     stored_entries,
 )
+
+# A step through an exact projection does the work of two or three with a diagonal M.
+PILOT_STEPS, PROJECTED_PILOT_STEPS = 60, 20
+INTERIOR_STEPS, MULTIPLIER_STEPS = 15, 45
 
 CLOSED_FORMS: list[type[Mapping]] = [Identity, Hyperplane, Consensus]
 
@@ -86,17 +88,18 @@ class Recipe:
         raise NotImplementedError
 
     def setup_seconds(self, mapping: Mapping, form: Form) -> float:
-        return 0.0 if self.newton else 3 * mapping.setup_cost
+        return 0.0 if self.newton else 2 * mapping.setup_cost
 
     def step_cost(self, algorithm: Any, form: Form) -> float:
-        return algorithm.step_cost
+        extrapolated = getattr(algorithm, "suits_anderson", False) * (form.size + form.offset.size)
+        return algorithm.step_cost + EXTRAPOLATED_ENTRY * extrapolated
 
     def steps(self, algorithm: Any, form: Form) -> float:
-        """Typical for models of this kind."""
-        raise NotImplementedError
+        """Those of a pilot run, after which a splitting's rate shows."""
+        return PILOT_STEPS
 
     def least_seconds(self, form: Form) -> float:
-        """A bound that spares sizing this algorithm up when another is already quicker."""
+        """A bound on the price of the set-up and those steps, which takes no time to find."""
         return 0.0
 
 
@@ -127,10 +130,7 @@ class ForwardBackwardRecipe(Recipe):
         return algorithm.step_cost / 8 + 4e-5 if isinstance(algorithm, WorkingSets) else algorithm.step_cost
 
     def steps(self, algorithm: Any, form: Form) -> float:
-        if not algorithm.f:
-            return 1
-        # Filters nearly always have frequencies that they all but remove.
-        return 600 if any(isinstance(term.map, Convolution | Stencil) for term in form.terms) else 100
+        return PILOT_STEPS if algorithm.f else 1
 
 
 class PrimalDualRecipe(Recipe):
@@ -145,23 +145,12 @@ class PrimalDualRecipe(Recipe):
         kind = PrimalDual if isinstance(mapping, AveragedProjections) else LiftedPrimalDual
         return kind(split, mapping, memory, **settings)
 
-    def steps(self, algorithm: Any, form: Form) -> float:
-        if is_image_model(form):
-            return 300
-        if is_linear_program(form) or has_stencil(form):
-            return 20_000
-        if is_two_proxes(form):
-            return 50  # it is then Douglas–Rachford on the pair, with no third copy to average
-        if is_graph_denoising(form):
-            return 250
-        return 3000 if has_kinks_behind_maps(form) else 600
+    def setup_seconds(self, mapping: Mapping, form: Form) -> float:
+        return mapping.setup_cost + LOAD_SECONDS * has_chain(form)
 
     def least_seconds(self, form: Form) -> float:
-        products = 0.0 if is_image_model(form) else 2 * sum(term.map.cost for term in form.terms)
-        # On small models an interior method is as quick, and more accurate.
-        return 0.01 + self.steps(None, form) * (
-            3e-5 + products + sum(term.function.cost for term in form.terms) / 8
-        )
+        fused = any(isinstance(term.map, Stencil) for term in form.terms)
+        return LOAD_SECONDS * has_chain(form) + (0.0 if fused else PILOT_STEPS * least_step_seconds(form))
 
 
 class DouglasRachfordRecipe(Recipe):
@@ -186,15 +175,10 @@ class DouglasRachfordRecipe(Recipe):
         return super().setup_seconds(mapping, form) + quadratic
 
     def steps(self, algorithm: Any, form: Form) -> float:
-        if is_linear_program(form) or has_stencil(form):
-            return 5000
-        # Kinks and cones behind a map must be found by trial; equalities and curvature need no search.
-        if has_kinks_behind_maps(form):
-            return 400 if np.mean(form.curvature > 0) > 0.5 else 1200
-        return 70 if stored_entries(form) > 5000 else 400
+        return PROJECTED_PILOT_STEPS
 
     def least_seconds(self, form: Form) -> float:
-        return self.steps(None, form) * (6e-5 + 3e-10 * stored_entries(form)) + sizing_seconds(form)
+        return PROJECTED_PILOT_STEPS * least_step_seconds(form) + 2 * sizing_seconds(form)
 
 
 class FejerMonotoneRecipe(Recipe):
@@ -217,14 +201,10 @@ class FejerMonotoneRecipe(Recipe):
         return FejerMonotone(split, mapping, memory, **settings)
 
     def steps(self, algorithm: Any, form: Form) -> float:
-        if not algorithm.f:
-            return 100_000
-        return 600 if algorithm.mapping.exact else 6000
+        return 4 * PILOT_STEPS  # its steps are a quarter as long as those of primal-dual
 
     def least_seconds(self, form: Form) -> float:
-        smooth = form.quadratic or any(term.function.differentiable for term in form.terms)
-        step = 6e-5 + 2 * sum(term.map.cost for term in form.terms) + 5e-9 * form.size
-        return (600 if smooth else 100_000) * step + sizing_seconds(form)
+        return 4 * PILOT_STEPS * least_step_seconds(form) + LOAD_SECONDS * has_chain(form)
 
 
 class InteriorPointRecipe(Recipe):
@@ -253,11 +233,10 @@ class InteriorPointRecipe(Recipe):
         return self.kind(split.form, scaling)
 
     def steps(self, algorithm: Any, form: Form) -> float:
-        return 15
+        return INTERIOR_STEPS
 
     def least_seconds(self, form: Form) -> float:
-        step = 4e-4 + 1e-7 * (form.size + form.offset.size) + 2e-9 * stored_entries(form)
-        return self.steps(None, form) * step + sizing_seconds(form)
+        return INTERIOR_STEPS * least_newton_step_seconds(form) + sizing_seconds(form)
 
 
 class NewtonMultiplierRecipe(InteriorPointRecipe):
@@ -273,12 +252,10 @@ class NewtonMultiplierRecipe(InteriorPointRecipe):
         return None
 
     def steps(self, algorithm: Any, form: Form) -> float:
-        return self.kind.typical_steps(form)
+        return MULTIPLIER_STEPS * (1 if algorithm.is_on_the_dual else 2.5)
 
     def least_seconds(self, form: Form) -> float:
-        step = 4e-4 + 5e-8 * (form.size + form.offset.size) + 1e-9 * stored_entries(form)
-        # On a model that others solve in a fraction of a second, it has never been clearly ahead.
-        return max((100 if has_stencil(form) else 16) * step + sizing_seconds(form), 0.25)
+        return MULTIPLIER_STEPS * least_newton_step_seconds(form) / 2 + sizing_seconds(form)
 
 
 RECIPES: dict[str, Recipe] = {

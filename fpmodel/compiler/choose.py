@@ -1,8 +1,7 @@
-"""Chooses T, the algorithm and the stages from structure and a cost model."""
+"""Fits each algorithm, with its T, to a Form, and gives the stages."""
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,44 +11,12 @@ from ..errors import ModelError
 from ..form.form import Form
 from ..form.split import Split, split_form
 from ..frontend.model import Model
-from ..mappings.base import AffineSet, Mapping
+from ..mappings.base import AffineSet
 from .catalogue import RECIPES, Recipe
 from .names import all_recipes, is_plain_choice, paper_mappings
+from .option import Option
+from .race import LONGEST_NEWTON_SOLVE, Race, Record, whole
 from .structure import can_be_written_out
-
-# The last stage stops here, unless the user sets a limit.
-MOST_STEPS, MOST_NEWTON_STEPS = 100_000, 1000
-# Estimated seconds; beyond this a factorisation may not fit in memory either.
-LONGEST_NEWTON_SOLVE = 600.0
-
-
-@dataclass
-class Option:
-    """One algorithm with its T, or the reason why it does not fit."""
-
-    recipe: Recipe
-    split: Split
-    mapping: Mapping | None = None
-    algorithm: Any = None
-    objection: str | None = None
-    backend: str = ""
-    memory: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def name(self) -> str:
-        return self.recipe.name
-
-    @cached_property
-    def step_cost(self) -> float:
-        return self.recipe.step_cost(self.algorithm, self.split.form)
-
-    @cached_property
-    def seconds(self) -> float:
-        """The estimated time of a whole solve."""
-        if self.objection or self.mapping is None:
-            return math.inf
-        setup = self.recipe.setup_seconds(self.mapping, self.split.form)
-        return setup + self.recipe.steps(self.algorithm, self.split.form) * self.step_cost
 
 
 class Chooser:
@@ -72,19 +39,23 @@ class Chooser:
         self._options: dict[str, Option] = {}
         self._splits: dict[str, tuple[Split, AffineSet]] = {}
         self._earlier: dict[str, Option] = {}
+        self._records: dict[str, Record] = {}
 
     def inherit(self, earlier: "Chooser") -> None:
         """Take over the choice, the set-up and the tuning made for a Form with the same maps."""
         self._earlier = {**earlier._earlier, **earlier._options}
+        self._records = earlier._records
         if not self.option(earlier.first.name).objection:
             self.first = self.option(earlier.first.name)
 
     def keep_only_first(self) -> None:
         """After the Form's weights have changed in place, which the others' set-ups may hold."""
         self._options = {self.first.name: self.first}
+        vars(self).pop("_race", None)
 
     def forget_tuning(self) -> None:
         """So that a cold start repeats exactly. Factorisations stay."""
+        self._records.clear()
         for option in (*self._options.values(), *self._earlier.values()):
             for key in ("balance", "length"):
                 option.memory.pop(key, None)
@@ -148,18 +119,14 @@ class Chooser:
     @cached_property
     def first(self) -> Option:
         """The option that runs first."""
-        names = [self.forced_algorithm] if self.forced_algorithm else self._allowed()
-        best = None
-        bounds = {name: self.least_seconds(name) if len(names) > 1 else 0.0 for name in names}
-        for name in sorted(names, key=bounds.__getitem__):
-            # Estimates are rough, so a rival is sized up only if it could win by a wide margin.
-            if best is None or 2 * bounds[name] + 0.01 < best.seconds:
-                option = self.option(name)
-                if not option.objection and (best is None or option.seconds < best.seconds):
-                    best = option
-        if best is None:
+        best = self.option(self.forced_algorithm) if self.forced_algorithm else self._race.first()
+        if best is None or best.objection:
             raise ModelError(self._refusal())
         return best
+
+    @cached_property
+    def _race(self) -> Race:
+        return Race(self, self._allowed(), self._records)
 
     def fits(self) -> bool:
         """Whether the algorithm that was asked for, if any, does."""
@@ -197,31 +164,9 @@ class Chooser:
         return f"The mapping '{mapping}' does not fit this model{pairing}: {objection}. These do: {others}."
 
     def stages(self, warm: bool = False) -> Iterator[Stage]:
-        """The plan's stages in order. A later one is sized up only once the earlier ones have failed."""
-        first = self.first
         if self.forced_algorithm or self.forced_mapping or self.settings:
-            yield _stage(first)._replace(final=True)
-            return
-        if first.name == "interior-point":
-            # An interior method cannot use a starting point, but a few Newton steps from a good one finish.
-            if warm:
-                yield _stage(self.option("newton-multiplier"), first.seconds / 2, 4)
-        elif not self.finishers():
-            yield _stage(first)._replace(final=True)
-            return
-        else:
-            yield _stage(first, max(2 * first.seconds, self.least_seconds(self.finishers()[0]) / 2))
-            finisher = self.option("interior-point")
-            yield _stage(first, finisher.seconds / 2, 0)
-            newton = self.option("newton-multiplier")
-            if first is not newton and newton.seconds < 3 * finisher.seconds < math.inf:
-                yield _stage(newton, finisher.seconds / 2, 5)
-        for name in self.finishers():
-            if self.option(name).seconds < LONGEST_NEWTON_SOLVE:
-                yield _stage(self.option(name))
-        steady = map(self.option, ("douglas-rachford", "primal-dual"))
-        last = min(steady, key=lambda option: option.seconds) if first.recipe.newton else first
-        yield _stage(last)._replace(final=True)
+            return iter([whole(self.first)._replace(final=True)])
+        return self._race.stages(self.first, warm)
 
     def finishers(self) -> list[str]:
         """The Newton methods that may take over."""
@@ -235,9 +180,3 @@ def automatic_stages(form: Form, scaling: Scaling) -> Iterator[Stage]:
 
 def _alike(first: Split, second: Split) -> bool:
     return (first.direct, first.lifted) == (second.direct, second.lifted)
-
-
-def _stage(option: Option, seconds: float = math.inf, least: int = 50) -> Stage:
-    most = MOST_NEWTON_STEPS if option.recipe.newton else MOST_STEPS
-    budget = max(least, min(seconds / option.step_cost, most)) if math.isfinite(seconds) else most
-    return Stage(option.name, option.algorithm, int(budget))

@@ -13,6 +13,7 @@ from ..frontend.naming import short_name
 from ..functions.sets import Zero
 from .catalogue import RECIPES
 from .choose import Chooser
+from .option import Option
 from .structure import sizing_seconds
 
 WIDTH, TITLE_WIDTH, MOST_LISTED = 100, 12, 4
@@ -51,7 +52,7 @@ def explain(model: Model, chooser: Chooser) -> str:
         ("step sizes", [first.algorithm.describe()]),
         (
             "step cost",
-            [f"about {_time(first.step_cost)} on {first.backend}; about {_time(first.seconds)} in all"],
+            [f"{_price(first)}, on {first.backend}"],
         ),
         ("runners-up", [_runner_up(name, chooser) for name in RECIPES if name != first.name]),
     ]
@@ -126,7 +127,7 @@ def _algorithm(chooser: Chooser) -> str:
     how = f", with {'momentum' if first.name == 'forward-backward' else anchored} and restarts"
     forced = chooser.forced_mapping or chooser.settings
     later = [] if forced else [name for name in chooser.finishers() if name != first.name]
-    handover = f"; if it stalls, {' or '.join(later)} takes over" if later else ""
+    handover = f"; if its rate lags, {' or '.join(later)} takes over" if later else ""
     return first.name + how * accelerated + (" (as asked)" if chooser.forced_algorithm else handover)
 
 
@@ -142,12 +143,13 @@ def _runner_up(name: str, chooser: Chooser) -> str:
         return f"{option.name}: {option.objection}"
     if math.isinf(option.seconds):
         return f"{option.name}: its Newton system is too large"
-    ratio = option.seconds / chooser.first.seconds
-    verdict = f"{ratio:.2g}× as long" if ratio < 100 else f"{ratio:,.0f}× as long"
-    if ratio < 1.05 and not chooser.forced_algorithm:
-        verdict = "no clear gain"
-    steps = option.recipe.steps(option.algorithm, chooser.form)
-    return f"{option.name}: about {steps:,.0f} steps of {_time(option.step_cost)}, {verdict}"
+    return f"{option.name}: {_price(option)}"
+
+
+def _price(option: Option) -> str:
+    run = "about" if option.recipe.newton else "a pilot of"
+    steps = f"{option.steps:,.0f} step{'s' * (option.steps != 1)}"
+    return f"{run} {steps} of {_time(option.step_cost)}, {_time(option.seconds)} with the set-up"
 
 
 def _time(seconds: float) -> str:

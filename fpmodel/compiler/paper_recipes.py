@@ -112,9 +112,6 @@ class FejerVariantsRecipe(PaperRecipe, FejerMonotoneRecipe):
             raise ModelError(f"{self.name} needs 0 < step_size < {limit} here, not {method.fixed_step}.")
         return self.for_stated_form(method)
 
-    def steps(self, algorithm: Any, form: Form) -> float:
-        return super().steps(_unwrapped(algorithm), form)
-
 
 class FejerThirdRecipe(FejerVariantsRecipe):
     name, kind = "fm-hsdm-iii", FejerMonotoneThird
@@ -197,9 +194,6 @@ class AveragedRecipe(PaperRecipe):
                     when = f"At step {k + 1}, " * (method.changes > 1)
                     raise ModelError(f"{when}{self.name} needs {violation}.")
         return self.for_stated_form(method)
-
-    def steps(self, algorithm: Any, form: Form) -> float:
-        return 100 if _unwrapped(algorithm).average == "newton" else 5000
 
 
 class AveragedForwardBackwardRecipe(AveragedRecipe):
@@ -298,9 +292,6 @@ class PolarProximalRecipe(PaperRecipe):
             "gauge": gauge is not None and self._is_nonnegative(gauge.gauge),
         }
         return polar_algorithm(split.form, scaling, **self.arguments)
-
-    def steps(self, algorithm: Any, form: Form) -> float:
-        return 100
 
 
 ALL_RECIPES: dict[str, Recipe] = RECIPES | {

@@ -3,11 +3,26 @@
 import numpy as np
 
 from ..form.form import Form
-from ..functions.sets import Ball2, Box, Zero
+from ..functions.exponential import Entropy, Exp, Logistic, LogSumExp, NegLog
+from ..functions.norms import Max, NormInf, SumLargest
+from ..functions.piecewise import TwoSlope
+from ..functions.powers import AbsPower, Power
+from ..functions.sets import Ball1, Box, Zero
 from ..linear.composite import blocks_of, is_dense
 from ..linear.implicit import Stencil
 from ..linear.maps import Gather
+from ..linear.timings import (
+    ANALYSED_ENTRY,
+    BLAS_FLOP,
+    HYPOGRAPH_CONE,
+    INTERIOR_STEP,
+    LINEAR_ROW,
+    SPARSE_ENTRY,
+    SPLITTING_STEP,
+)
 
+_POLYHEDRAL = (Ball1, Box, Max, NormInf, SumLargest, TwoSlope, Zero)
+_HYPOGRAPHS = (AbsPower, Entropy, Exp, Logistic, LogSumExp, NegLog, Power)
 MOST_SPARSE_ENTRIES = 30_000_000
 
 
@@ -18,7 +33,25 @@ def stored_entries(form: Form) -> float:
 
 def sizing_seconds(form: Form) -> float:
     """What it costs to write the maps out and estimate their factorisation. Dense data is used as it is."""
-    return 2e-7 * _sparse_entries(form)
+    return ANALYSED_ENTRY * _sparse_entries(form)
+
+
+def least_step_seconds(form: Form) -> float:
+    """Of a splitting: the proxes, and two products with each map."""
+    return SPLITTING_STEP + sum(term.function.cost + 2 * term.map.cost for term in form.terms)
+
+
+def least_newton_step_seconds(form: Form) -> float:
+    """The vector work, the cones, and the dense data's Gram matrix."""
+    blocks = (block.map for term in form.terms for block in blocks_of(term.map) if is_dense(block.map))
+    seconds = BLAS_FLOP / 2 * sum(part.entries * min(part.shape) for part in blocks)
+    seconds += 2 * INTERIOR_STEP + 2.5 * LINEAR_ROW * (form.size + form.offset.size)
+    for function in (term.function for term in form.terms):
+        if isinstance(function, _HYPOGRAPHS):
+            seconds += HYPOGRAPH_CONE * function.size
+        elif not isinstance(function, _POLYHEDRAL):
+            seconds += 2 * function.cost
+    return seconds + 2 * SPARSE_ENTRY * stored_entries(form)
 
 
 def can_be_written_out(form: Form) -> bool:
@@ -40,39 +73,14 @@ def has_large_products(form: Form) -> bool:
 
 
 def is_linear_program(form: Form) -> bool:
-    """First-order methods crawl along the edges of a polyhedron that has no curvature to guide them."""
+    """With no curvature, and more to it than a norm of the variables over an affine set."""
     flat = form.quadratic is None and not form.curvature.any()
-    return flat and all(isinstance(term.function, Box | Zero) for term in form.terms)
+    if not (flat and all(isinstance(term.function, _POLYHEDRAL) for term in form.terms)):
+        return False
+    coupling = [term for term in form.terms if not isinstance(term.map, Gather)]
+    return len(coupling) == len(form.terms) or not all(isinstance(term.function, Zero) for term in coupling)
 
 
-def is_two_proxes(form: Form) -> bool:
-    """At most two functions, each of the variables themselves."""
-    plain = all(
-        isinstance(term.map, Gather) and not isinstance(term.function, Box | Zero) for term in form.terms
-    )
-    return plain and len(form.terms) <= 2 and form.quadratic is None
-
-
-def is_graph_denoising(form: Form) -> bool:
-    """A fit in every variable, and penalties that link each to more neighbours than a chain has."""
-    penalties = all(term.function.finite for term in form.terms)
-    return penalties and form.offset.size > 1.5 * form.size and bool(form.curvature.all())
-
-
-def has_stencil(form: Form) -> bool:
-    return any(isinstance(term.map, Stencil) for term in form.terms)
-
-
-def is_image_model(form: Form) -> bool:
-    """First differences across an image mix quickly; long chains and higher differences do not."""
-    stencils = [term.map for term in form.terms if isinstance(term.map, Stencil)]
-    first_order = all(np.count_nonzero(stencil.taps, axis=1).max() <= 2 for stencil in stencils)
-    return first_order and any(stencil.shifts[-1] > 8 for stencil in stencils)
-
-
-def has_kinks_behind_maps(form: Form) -> bool:
-    for term in form.terms:
-        easy = term.function.differentiable or isinstance(term.function, Zero | Ball2)
-        if not easy and not isinstance(term.map, Gather):
-            return True
-    return False
+def has_chain(form: Form) -> bool:
+    """Differences along a line, which a band factorises sooner than a splitting's kernels load."""
+    return any(isinstance(term.map, Stencil) and term.map.shifts[-1] <= 8 for term in form.terms)

@@ -23,13 +23,24 @@ FAR_OFFSET = 1e3
 MOST_SUSPICIONS = 8
 
 
+@dataclass
+class Evidence:
+    """What a stage had shown when it handed over."""
+
+    error: float = math.inf
+    steps_left: float = math.inf
+
+
 class Stage(NamedTuple):
-    """An algorithm, and the steps that it may take before the next stage takes over."""
+    """An algorithm, and the steps that it may take before it must show that it is worth more."""
 
     name: str
     algorithm: Algorithm
     budget: int
     final: bool = False  # so a limit that the user sets replaces the budget
+    # The next stage's whole solve, in steps of this one; without it, twice the budget.
+    rival: float | None = None
+    evidence: Evidence = Evidence()
 
 
 class Limits(NamedTuple):
@@ -172,7 +183,7 @@ class Driver:
         _, candidates, before, allowed, errors = self._run
         limited = limits.max_iter is not None or limits.time_limit is not None
         budget = allowed if stage.final and limited else stage.budget
-        if errors and errors[-1][0] >= budget:
+        if errors and self._is_outrun(stage, budget, errors):
             return "", "iterations"
         previous = None
         for candidate in candidates:
@@ -200,12 +211,22 @@ class Driver:
             if self.restless and (offset or self._suspicions > MOST_SUSPICIONS):
                 self._paused = [stage]
                 break
-            if steps >= budget and _steps_needed(errors, self.tol) >= 3 * budget:
+            if self._is_outrun(stage, budget, errors):
                 return "", "iterations"
             if self._suspicions > 30 * MOST_SUSPICIONS:
                 break
         self._run = None
         return "", "stalled"
+
+    def _is_outrun(self, stage: Stage, budget: int, errors: list[tuple[int, float]]) -> bool:
+        """Whether the next stage would finish first. A rate that keeps slowing is not trusted for ever."""
+        steps, error = errors[-1]
+        if steps < budget:
+            return False
+        left, rival = _steps_left(errors, self.tol), 2 * budget if stage.rival is None else stage.rival
+        if stage.rival is not None:
+            stage.evidence.error, stage.evidence.steps_left = error, left
+        return left > 0.7 * rival or steps + left > budget + rival
 
     def _record(self, name: str, candidate: Candidate, verdict: Verdict) -> bool:
         """Keep the best candidate so far; returns whether this one is a solution."""
@@ -262,9 +283,9 @@ def _is_slow(errors: list[tuple[int, float]]) -> bool:
     return len(errors) > 2 and errors[-1][1] > 0.5 * _halfway(errors)[1]
 
 
-def _steps_needed(errors: list[tuple[int, float]], tol: float) -> float:
-    """Steps in all to reach the tolerance, at the rate of the last half of the run."""
+def _steps_left(errors: list[tuple[int, float]], tol: float) -> float:
+    """Steps still needed to reach the tolerance, at the rate of the last half of the run."""
     (earlier_steps, earlier), (steps, error) = _halfway(errors), errors[-1]
     if not 0 < error < earlier < math.inf or tol <= 0:
         return math.inf
-    return steps + (steps - earlier_steps) * math.log(error / tol) / math.log(earlier / error)
+    return (steps - earlier_steps) * math.log(error / tol) / math.log(earlier / error)

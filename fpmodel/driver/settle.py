@@ -12,6 +12,8 @@ from .candidate import Candidate, Scaling
 from .judge import Verdict
 
 _REPAIR_STEPS = 200
+# Estimated seconds that a repair may take. A model for which that cuts it short gets only one try.
+_REPAIR_SECONDS = 4e-3
 
 
 def settled(
@@ -33,13 +35,15 @@ def settled(
     pressed = distance <= np.minimum(pressure, math.sqrt(tol)) * allowed
     touching = distance <= tol * np.minimum(reach, 1 + np.abs(x))
     tried = x
-    for held in (pressed | touching, pressed, pressed & touching):
+    steps = int(_REPAIR_SECONDS / (2 * sum(term.map.cost for term in form.terms) + 4e-9 * form.size + 1e-6))
+    for held in (pressed | touching, pressed, pressed & touching)[: 3 if steps >= _REPAIR_STEPS / 4 else 1]:
         moved = np.where(held, bound, x)
         if np.array_equal(moved, x) or np.array_equal(moved, tried):
             continue
         tried = moved
         for repair in (False, True):
-            candidate = _at(form, found, _repaired(form, scaling, found, moved, held) if repair else moved)
+            point = _repaired(form, scaling, found, moved, held, steps) if repair else moved
+            candidate = _at(form, found, point)
             if verdict := accept(candidate):
                 return candidate, verdict
     return None
@@ -55,7 +59,7 @@ def _at(form: Form, found: Candidate, x: Array) -> Candidate:
     return replace(found, x=x, u=u, slack=slack, image=image, pull=None)
 
 
-def _repaired(form: Form, scaling: Scaling, found: Candidate, moved: Array, held: Array) -> Array:
+def _repaired(form: Form, scaling: Scaling, found: Candidate, moved: Array, held: Array, steps: int) -> Array:
     """The free entries take up what the held ones gave, so that the binding rows stay where they were."""
     force = np.abs(found.y) / scaling.rows
     rows = scaling.rows * (force > 1e-4 * largest(force))
@@ -69,7 +73,7 @@ def _repaired(form: Form, scaling: Scaling, found: Candidate, moved: Array, held
     # Conjugate gradients on the normal equations, which find the least change.
     change, direction = np.zeros(form.size), columns * form.adjoint(rows * residual)
     slope = first = norm(direction)
-    for _ in range(_REPAIR_STEPS):
+    for _ in range(min(steps, _REPAIR_STEPS)):
         if slope <= 1e-6 * first:
             break
         image = rows * form.apply(columns * direction)

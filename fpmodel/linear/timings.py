@@ -21,6 +21,10 @@ ORDERED_PAIR = 2e-9
 KRONECKER_ENTRY = 1.2e-8
 # To load the supernodal factorisation's machine code, and to build and analyse a small system anew.
 LOAD_SECONDS, REBUILD_SECONDS = 0.04, 1.5e-3
+# To write out, order and analyse one entry of a sparse map.
+ANALYSED_ENTRY = 2e-7
+# The calls of a splitting's step, and one entry of its state under Anderson's extrapolation.
+SPLITTING_STEP, EXTRAPOLATED_ENTRY = 6e-5, 2.5e-8
 # An interior step's vector work: for the step, for each kind of curved cone, and for each row or cone.
 INTERIOR_STEP, INTERIOR_KIND = 2e-4, 3e-4
 LINEAR_ROW, SECOND_ORDER_ROW, HYPOGRAPH_CONE = 4e-8, 2e-7, 1.5e-6

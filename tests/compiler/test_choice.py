@@ -1,6 +1,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from small_zoo import ZOO, assert_solved
 
 import fpmodel as fp
@@ -13,7 +14,8 @@ def large_models():
     signal = random.normal(size=5000)
     return {
         "lasso": (cp.sum_squares(A @ x - 1) + cp.norm1(x), []),
-        "pursuit": (cp.norm1(x), [A @ x == 1]),
+        "entropy": (-cp.sum(cp.entr(x)), [A[:20] @ x == A[:20].mean(axis=1), cp.sum(x) == 1]),
+        "linear program": (cp.sum(x), [A @ x == 1, x >= 0]),
         "image": (cp.sum_squares(X - random.random(X.shape)) + cp.tv(X), []),
         "steps": (cp.sum_squares(long - signal) + cp.tv(long), []),
         "trend": (cp.sum_squares(long - signal) + cp.norm1(cp.diff(long, 2)), []),
@@ -26,11 +28,12 @@ def large_models():
     ("name", "algorithm", "mapping"),
     [
         ("lasso", "forward-backward", "identity"),
-        ("pursuit", "douglas-rachford", "projection"),
+        ("entropy", "douglas-rachford", "projection"),
+        ("linear program", "interior-point", "projection"),
         ("image", "primal-dual", "landweber"),
         ("steps", "forward-backward", "identity"),
         ("trend", "interior-point", "projection"),
-        ("precision", "primal-dual", "averaged-projections"),
+        ("precision", "douglas-rachford", "consensus"),
         ("three norms", "douglas-rachford", "consensus"),
     ],
 )
@@ -106,3 +109,54 @@ def test_a_stalling_first_stage_hands_over_to_newton():
     assert result.algorithm in ("newton-multiplier", "interior-point")
     assert result.iterations < 2000
     assert_solved(problem, result)
+
+
+def stages_run(problem, **options):
+    """The plan, its result, and the names of the stages that its solves reach."""
+    plan, reached = fp.compile(problem), []
+    offered = plan.chooser.stages
+
+    def watched(warm=False):
+        for stage in offered(warm):
+            reached.append(stage.name)
+            yield stage
+
+    plan.chooser.stages = watched
+    return plan, plan.solve(**options), reached
+
+
+def sparse_counts(random):
+    paths = sp.random_array((2000, 700), density=0.03, rng=random).tocsr()
+    x = cp.Variable(700, nonneg=True)
+    counts = random.poisson(paths @ random.gamma(1, 3, 700) + 0.5)
+    return cp.Problem(cp.Minimize(cp.sum(paths @ x) - counts @ cp.log(paths @ x + 0.5)))
+
+
+def test_a_pilot_that_converges_is_kept_and_no_rival_is_priced():
+    plan, result, reached = stages_run(sparse_counts(np.random.default_rng(0)), tol=1e-4)
+    assert (result.status, set(reached)) == ("optimal", {"primal-dual"})
+    assert "interior-point" not in plan.chooser._options
+
+
+def stiff_fit(random):
+    """Its pilot crawls, since a chain of second differences is ill-conditioned."""
+    x, seen = cp.Variable(300, nonneg=True), 1 + random.random(300)
+    return cp.Problem(cp.Minimize(cp.sum_squares(x - seen) + 1e3 * cp.sum_squares(cp.diff(x, 2))))
+
+
+def test_a_pilot_that_lags_hands_over_after_a_small_share_of_the_work():
+    _, result, reached = stages_run(stiff_fit(np.random.default_rng(0)), tol=1e-9)
+    assert reached[0] == "forward-backward" and result.status == "optimal"
+    assert result.algorithm != reached[0] and result.iterations < 300
+
+
+def test_a_plan_stops_retrying_a_pilot_that_keeps_failing():
+    random = np.random.default_rng(0)
+    plan, _, reached = stages_run(stiff_fit(random), tol=1e-9)
+    pilots = 0
+    for _ in range(12):
+        reached.clear()
+        plan.problem.variables()[0].value = random.random(300)
+        assert plan.solve(tol=1e-9).status == "optimal"
+        pilots += "forward-backward" in reached
+    assert 1 <= pilots <= 3

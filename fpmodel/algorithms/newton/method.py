@@ -12,8 +12,6 @@ import numpy as np
 
 from ...driver.candidate import Candidate, Scaling, Start
 from ...form.form import Form
-from ...functions.piecewise import TwoSlope
-from ...functions.sets import Box, Zero
 from ...linear.composite import blocks_of, is_dense
 from ...linear.timings import MULTIPLIER_ROW, MULTIPLIER_STEP
 from .costs import dense_seconds
@@ -48,16 +46,12 @@ class NewtonMultiplier:
                 return passes + 8 * sum(part.cost for part in maps) + dense_seconds(lines, rows)
         return passes + self._system.costs.step
 
-    @staticmethod
-    def typical_steps(form: Form) -> int:
-        """Newton steps from a cold start. Curvature on the dual side makes each subproblem easy."""
-        if dual_split(form) is None:
-            return 100
-        kinked = all(isinstance(term.function, Box | Zero | TwoSlope) for term in form.terms)
-        return 100 if kinked and not form.curvature.all() else 16
+    @property
+    def is_on_the_dual(self) -> bool:
+        return dual_split(self.form) is not None
 
     def describe(self) -> str:
-        side = "model" if dual_split(self.form) is None else "dual"
+        side = "dual" if self.is_on_the_dual else "model"
         return f"penalty σ and proximal step 1/ρ adapt as it runs on the {side}; any σ, ρ > 0 converge"
 
     def iterate(self, start: Start, tol: float, limit: int) -> Iterator[Candidate]:
