@@ -16,6 +16,8 @@ from fpmodel.frontend.audit import violation
 ACCURACY = 1e-4
 TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 PEERS: dict[str, Callable[[float], dict[str, Any]]] = {
+    "PIQP": lambda tol: {f"eps_{name}": tol for name in ("abs", "rel", "duality_gap_abs", "duality_gap_rel")},
+    "QOCO": lambda tol: {"abstol": tol, "reltol": tol},
     "SCS": lambda tol: {"eps_abs": tol, "eps_rel": tol},
     "CLARABEL": lambda tol: {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol},
     "OSQP": lambda tol: {"eps_abs": tol, "eps_rel": tol, "max_iter": 1_000_000},

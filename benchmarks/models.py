@@ -13,11 +13,15 @@ import scipy.sparse as sp
 
 Builder = Callable[[np.random.Generator, float], cp.Problem]
 MODELS: dict[str, Builder] = {}
+KINDS: dict[str, str] = {}
 
 
-def model(build: Builder) -> Builder:
-    MODELS[build.__name__] = build
-    return build
+def of_kind(kind: str) -> Callable[[Builder], Builder]:
+    def register(build: Builder) -> Builder:
+        MODELS[build.__name__], KINDS[build.__name__] = build, kind
+        return build
+
+    return register
 
 
 def grown(size: float, *sides: int) -> list[int]:
@@ -41,7 +45,7 @@ def scene(random: np.random.Generator, rows: int, columns: int) -> Any:
     return patches + np.linspace(0, 0.25, columns)
 
 
-@model
+@of_kind("regressions")
 def lasso(random: np.random.Generator, size: float) -> cp.Problem:
     m, n = grown(size, 700, 3500)
     A = features(random, m, n)
@@ -51,7 +55,7 @@ def lasso(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Minimize(cp.sum((A @ x + intercept - b) ** 2) / (2 * m) + weight * cp.norm(x, 1)))
 
 
-@model
+@of_kind("regressions")
 def nonnegative_least_squares(random: np.random.Generator, size: float) -> cp.Problem:
     m, n = grown(size, 1500, 700)
     A = np.abs(features(random, m, n))
@@ -60,7 +64,7 @@ def nonnegative_least_squares(random: np.random.Generator, size: float) -> cp.Pr
     return cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b)), [x >= 0])
 
 
-@model
+@of_kind("regressions")
 def text_classifier(random: np.random.Generator, size: float) -> cp.Problem:
     m, n = round(4000 * size), round(8000 * size)
     A = sp.csr_array(
@@ -71,7 +75,7 @@ def text_classifier(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Minimize(cp.sum(cp.logistic(-cp.multiply(labels, A @ w))) + 0.7 * cp.norm1(w)))
 
 
-@model
+@of_kind("regressions")
 def softmax_regression(random: np.random.Generator, size: float) -> cp.Problem:
     m, n = grown(size, 1500, 80)
     A = features(random, m, n)
@@ -81,7 +85,7 @@ def softmax_regression(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Minimize(loss + cp.sum_squares(W)))
 
 
-@model
+@of_kind("regressions")
 def poisson_regression(random: np.random.Generator, size: float) -> cp.Problem:
     m, n = grown(size, 3000, 200)
     A = features(random, m, n)
@@ -90,7 +94,7 @@ def poisson_regression(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Maximize(counts @ (A @ w) - cp.sum(cp.exp(A @ w)) - 20 * cp.norm1(w)))
 
 
-@model
+@of_kind("regressions")
 def huber_regression(random: np.random.Generator, size: float) -> cp.Problem:
     m, n = grown(size, 4000, 250)
     A = features(random, m, n)
@@ -100,7 +104,7 @@ def huber_regression(random: np.random.Generator, size: float) -> cp.Problem:
     )
 
 
-@model
+@of_kind("regressions")
 def quantile_regression(random: np.random.Generator, size: float) -> cp.Problem:
     m, n = grown(size, 4000, 150)
     A = features(random, m, n)
@@ -109,7 +113,7 @@ def quantile_regression(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Minimize(cp.sum(cp.maximum(0.9 * error, -0.1 * error))))
 
 
-@model
+@of_kind("regressions")
 def sparse_svm(random: np.random.Generator, size: float) -> cp.Problem:
     m, n = grown(size, 1500, 400)
     A = features(random, m, n)
@@ -120,7 +124,7 @@ def sparse_svm(random: np.random.Generator, size: float) -> cp.Problem:
     )
 
 
-@model
+@of_kind("regressions")
 def kernel_svm_dual(random: np.random.Generator, size: float) -> cp.Problem:
     n, _ = grown(size, 1200, 1200)
     points = random.normal(size=(n, 6))
@@ -131,7 +135,7 @@ def kernel_svm_dual(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Maximize(value), [a >= 0, a <= 3, labels @ a == 0])
 
 
-@model
+@of_kind("regressions")
 def multitask_lasso(random: np.random.Generator, size: float) -> cp.Problem:
     m, n = grown(size, 150, 600)
     A = features(random, m, n)
@@ -141,7 +145,7 @@ def multitask_lasso(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Minimize(0.5 * cp.norm(A @ X - B, "fro") ** 2 + weight * cp.mixed_norm(X, 2, 1)))
 
 
-@model
+@of_kind("regressions")
 def fused_lasso(random: np.random.Generator, size: float) -> cp.Problem:
     m, n = grown(size, 400, 2000)
     A = random.normal(size=(m, n))
@@ -150,7 +154,7 @@ def fused_lasso(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Minimize(0.5 * cp.sum_squares(A @ x - b) + 20 * cp.norm1(x) + 100 * cp.tv(x)))
 
 
-@model
+@of_kind("regressions")
 def noisy_compressed_sensing(random: np.random.Generator, size: float) -> cp.Problem:
     m, n = grown(size, 400, 2000)
     A = random.normal(size=(m, n)) / np.sqrt(m)
@@ -159,7 +163,7 @@ def noisy_compressed_sensing(random: np.random.Generator, size: float) -> cp.Pro
     return cp.Problem(cp.Minimize(cp.norm1(x)), [cp.norm(A @ x - b) <= 0.01 * np.sqrt(m)])
 
 
-@model
+@of_kind("regressions")
 def minimax_fit(random: np.random.Generator, size: float) -> cp.Problem:
     m, n = grown(size, 3000, 120)
     A = features(random, m, n)
@@ -167,7 +171,7 @@ def minimax_fit(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Minimize(cp.norm_inf(A @ x - A @ random.normal(size=n) - random.uniform(-1, 1, m))))
 
 
-@model
+@of_kind("images")
 def anisotropic_denoising(random: np.random.Generator, size: float) -> cp.Problem:
     image = scene(random, *grown(size, 200, 300))
     X = cp.Variable(image.shape)
@@ -177,7 +181,7 @@ def anisotropic_denoising(random: np.random.Generator, size: float) -> cp.Proble
     )
 
 
-@model
+@of_kind("images")
 def impulse_noise_removal(random: np.random.Generator, size: float) -> cp.Problem:
     image = 255 * scene(random, *grown(size, 220, 220))
     spoiled = np.where(random.random(image.shape) < 0.2, 255 * random.integers(0, 2, image.shape), image)
@@ -185,7 +189,7 @@ def impulse_noise_removal(random: np.random.Generator, size: float) -> cp.Proble
     return cp.Problem(cp.Minimize(cp.tv(X) + 1.3 * cp.sum(cp.abs(X - spoiled))))
 
 
-@model
+@of_kind("images")
 def inpainting(random: np.random.Generator, size: float) -> cp.Problem:
     image = 255 * scene(random, *grown(size, 220, 220))
     seen = random.random(image.shape) < 0.4
@@ -193,7 +197,7 @@ def inpainting(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Minimize(cp.tv(X)), [X[seen] == image[seen]])
 
 
-@model
+@of_kind("signals")
 def seismic_deconvolution(random: np.random.Generator, size: float) -> cp.Problem:
     n, t = round(8000 * size), np.linspace(-4, 4, 101)
     wavelet = (1 - t**2) * np.exp(-(t**2) / 2)
@@ -202,7 +206,7 @@ def seismic_deconvolution(random: np.random.Generator, size: float) -> cp.Proble
     return cp.Problem(cp.Minimize(0.5 * cp.sum_squares(cp.convolve(wavelet, x) - trace) + 0.6 * cp.norm1(x)))
 
 
-@model
+@of_kind("signals")
 def isotonic_regression(random: np.random.Generator, size: float) -> cp.Problem:
     n = round(30000 * size)
     x = cp.Variable(n)
@@ -210,7 +214,7 @@ def isotonic_regression(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Minimize(cp.sum_squares(x - data)), [cp.diff(x) >= 0])
 
 
-@model
+@of_kind("signals")
 def graph_denoising(random: np.random.Generator, size: float) -> cp.Problem:
     n = round(5000 * size)
     tails = np.repeat(np.arange(n), 4)
@@ -225,7 +229,7 @@ def graph_denoising(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Minimize(0.5 * cp.sum_squares(x - data) + 0.2 * cp.norm1(x[tails] - x[heads])))
 
 
-@model
+@of_kind("matrices")
 def matrix_completion(random: np.random.Generator, size: float) -> cp.Problem:
     m, n = grown(size, 110, 90)
     ratings = random.normal(size=(m, 4)) @ random.normal(size=(4, n))
@@ -234,7 +238,7 @@ def matrix_completion(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Minimize(cp.normNuc(X)), [cp.multiply(seen, X - ratings) == 0])
 
 
-@model
+@of_kind("matrices")
 def nearest_correlation(random: np.random.Generator, size: float) -> cp.Problem:
     n, _ = grown(size, 150, 150)
     noise = random.uniform(-0.3, 0.3, (n, n))
@@ -243,7 +247,7 @@ def nearest_correlation(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Minimize(cp.sum_squares(X - estimate)), [X >> 0, cp.diag(X) == 1])
 
 
-@model
+@of_kind("matrices")
 def sparse_precision(random: np.random.Generator, size: float) -> cp.Problem:
     n, _ = grown(size, 90, 90)
     covariance = np.cov(features(random, 4 * n, n).T)
@@ -252,7 +256,7 @@ def sparse_precision(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Minimize(cp.trace(covariance @ X) - cp.log_det(X) + 0.15 * penalty))
 
 
-@model
+@of_kind("finance and planning")
 def markowitz(random: np.random.Generator, size: float) -> cp.Problem:
     n, _ = grown(size, 1200, 1200)
     covariance = np.cov(0.05 * features(random, 2 * n, n).T)
@@ -261,7 +265,7 @@ def markowitz(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Maximize(100 * utility), [cp.sum(w) == 1])
 
 
-@model
+@of_kind("finance and planning")
 def expected_shortfall(random: np.random.Generator, size: float) -> cp.Problem:
     m, n = grown(size, 3000, 200)
     returns = features(random, m, n) + random.uniform(0, 0.3, n)
@@ -270,7 +274,7 @@ def expected_shortfall(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Minimize(shortfall), [w >= 0, cp.sum(w) == 1, returns.mean(axis=0) @ w >= 0.2])
 
 
-@model
+@of_kind("finance and planning")
 def survey_weights(random: np.random.Generator, size: float) -> cp.Problem:
     m, n = grown(size, 60, 15000)
     traits, prior = random.random((m, n)) < 0.3, random.uniform(0.5, 2, n)
@@ -279,7 +283,7 @@ def survey_weights(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Minimize(cp.sum(cp.kl_div(w, prior))), [traits @ w == targets])
 
 
-@model
+@of_kind("energy and networks")
 def entropic_transport(random: np.random.Generator, size: float) -> cp.Problem:
     m, n = grown(size, 150, 200)
     cost = np.linalg.norm(random.random((m, 1, 2)) - random.random((1, n, 2)), axis=2)
@@ -288,7 +292,7 @@ def entropic_transport(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Minimize(total), [P @ np.ones(n) == n, P.T @ np.ones(m) == m])
 
 
-@model
+@of_kind("energy and networks")
 def network_flow(random: np.random.Generator, size: float) -> cp.Problem:
     side, _ = grown(size, 90, 90)
     step = sp.eye_array(side - 1, side, k=1) - sp.eye_array(side - 1, side)
@@ -299,7 +303,7 @@ def network_flow(random: np.random.Generator, size: float) -> cp.Problem:
     return cp.Problem(cp.Minimize(random.uniform(1, 10, flow.size) @ flow), [incidence @ flow == supply])
 
 
-@model
+@of_kind("control and design")
 def predictive_control(random: np.random.Generator, size: float) -> cp.Problem:
     states, inputs, horizon = 24, 8, round(250 * size)
     A, B = (

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import cvxpy as cp
+import field_models  # noqa: F401  (adds its models)
 import numpy as np
 from measure import PEERS, Run, accurate_solve, timed_solve
-from models import MODELS
+from models import KINDS, MODELS
 
 RIVALS = (
     "forward-backward",
@@ -91,8 +92,11 @@ def main() -> None:
     for name in arguments.names or MODELS:
         rows.append(race(name, arguments.size, arguments.limit, arguments.forced))
         print(line(rows[-1], arguments.limit), flush=True)
-    ratios = [row.speed_up for row in rows]
-    print(f"\nGeometric mean {statistics.geometric_mean(ratios):.1f}×, least {min(ratios):.2f}×.")
+    print("\n| kind | models | geometric mean | least | most |\n|---|--:|--:|--:|--:|")
+    for kind in [*dict.fromkeys(KINDS[row.name] for row in rows), "all"]:
+        ratios = [row.speed_up for row in rows if kind in (KINDS[row.name], "all")]
+        figures = statistics.geometric_mean(ratios), min(ratios), max(ratios)
+        print(f"| {kind} | {len(ratios)} | " + " | ".join(f"{figure:.1f}×" for figure in figures) + " |")
     draw(rows, arguments.chart)
 
 
