@@ -40,6 +40,7 @@ class Chooser:
         self._splits: dict[str, tuple[Split, AffineSet]] = {}
         self._earlier: dict[str, Option] = {}
         self._records: dict[str, Record] = {}
+        self.is_late: Callable[[], bool] = lambda: False
 
     def inherit(self, earlier: "Chooser") -> None:
         """Take over the choice, the set-up and the tuning made for a Form with the same maps."""

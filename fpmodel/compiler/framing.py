@@ -23,7 +23,8 @@ from .units import own_units
 _ORDINARY, _ORDINARY_IF_LARGE, _LARGE = 2e3, 2e5, 30_000
 _CURVED = (Power, AbsPower, PowerCone, RotatedCone, ExpCone)
 _NOISE = 1e-10
-_WORTH_SHIFTING = 30.0
+# The origin moves if it is this many times as far from the data as the data is wide.
+_FAR, _FAR_IF_LARGE = 30.0, 1e3
 
 
 def first_frame(form: Form) -> Frame:
@@ -141,7 +142,8 @@ def _middle(form: Form) -> Array | None:
     image, sizes = linear_map.apply(x) + offset, np.sqrt(linear_map.row_squares(x**2))
     shares = np.minimum(np.abs(image - low), np.abs(image - high)) / np.where(sizes > 0, sizes, np.nan)
     shares = shares[(shares > 1e3 * EPSILON) & (shares < np.inf)]
-    near = not shares.size or np.quantile(shares, 0.3) * _WORTH_SHIFTING < 1
+    far = _FAR if stored_entries(form) <= _LARGE else _FAR_IF_LARGE
+    near = not shares.size or np.quantile(shares, 0.3) * far < 1
     return x if near and x.any() and np.isfinite(x).all() else None
 
 

@@ -6,7 +6,7 @@ that costs a small share of the Newton solve, and keeps going while its rate pro
 """
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -34,6 +34,7 @@ class Field(Protocol):
     """The options for one Form. Pricing one takes time of its own, so a quick bound comes first."""
 
     form: Form
+    is_late: Callable[[], bool]  # whether the time limit has come, after which no rival is priced
 
     def option(self, name: str) -> Option: ...
 
@@ -58,6 +59,8 @@ class Race:
         """An option is priced only if its bound, times the margin, is below the best so far."""
         best, bounds = None, {name: self.field.least_seconds(name) for name in names}
         for name in sorted(names, key=bounds.__getitem__):
+            if best and self.field.is_late():
+                break
             if bounds[name] * (margin if best else 1.0) < (best.seconds if best else most):
                 option = self.field.option(name)
                 best = option if option.seconds < (best.seconds if best else most) else best
@@ -77,7 +80,7 @@ class Race:
         odds = LINEAR_PROGRAM_ODDS if is_linear_program(self.field.form) else 1.0
         if UNCOUPLED in names and not self.field.option(UNCOUPLED).objection:
             names, odds, spare = [UNCOUPLED], UNCOUPLED_ODDS, UNCOUPLED_SECONDS
-        if self.bound < LONGEST_NEWTON_SOLVE:
+        if self.bound < LONGEST_NEWTON_SOLVE and not self.field.is_late():
             if pilot := self._cheapest(names, odds * BOUND_SHARE * self.bound + spare):
                 return pilot
             if self.newton:

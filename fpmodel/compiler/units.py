@@ -24,6 +24,7 @@ from ..linear.maps import Gather, Sparse
 # A number this many powers of e from its fitted size counts half.
 _TYPICAL_MISS = 2.5
 _ROUNDS = 6
+_LONG_CHAIN = 30_000
 # A larger map that is not sparse is known by its rows' and columns' norms.
 _MOST_ENTRIES = 20_000
 # An offset that is only rounding sets no size, unless nothing else does; it then asks for room above itself.
@@ -76,9 +77,10 @@ class _Fit:
         matrix = matrix.toarray() if self.count * size**2 < 3e7 else matrix
         theta, share = np.zeros(size), trust
         for _ in range(_ROUNDS):
-            theta = _weighted_fit(matrix, -logs, share, theta)
+            earlier, theta = theta, _weighted_fit(matrix, -logs, share, theta)
             miss = (matrix @ theta + logs) / _TYPICAL_MISS
-            if np.abs(miss[trust > _LAST_RESORT]).max(initial=0.0) < 1:
+            fitted = np.abs(miss[trust > _LAST_RESORT]).max(initial=0.0) < 1
+            if fitted or (self.count > _LONG_CHAIN and np.abs(theta - earlier).mean() < 0.3):
                 break
             share = trust / np.where((miss < 0) | loose, 1 + miss**2, np.hypot(1.0, miss))
         return theta
@@ -91,7 +93,8 @@ def _weighted_fit(matrix: Array | sp.csr_array, target: Array, shares: Array, st
     normal = sp.csr_array(matrix.T @ sp.diags_array(shares) @ matrix + 1e-9 * sp.eye_array(size))
     if size <= 400:
         return np.linalg.solve(normal.toarray(), right)
-    steps = int(min(2 * size, max(3e7 / normal.nnz, 40)))
+    # A few steps set neighbours' sizes right. Growth along a chain needs as many as it is long.
+    steps = 2 * size if normal.nnz < _LONG_CHAIN else 25
     return cg(normal, right, start, rtol=1e-6, maxiter=steps, M=sp.diags_array(1 / normal.diagonal()))[0]
 
 

@@ -32,6 +32,7 @@ from ..linear.arrays import Array
 from ..linear.base import same
 from .backend import DEFAULT, find_backend, prepared
 from .base import Plan, Settings
+from .deadline import seconds_left
 from .result import RESUMES, Result, named_values
 from .threads import one_blas_pool
 
@@ -116,9 +117,11 @@ class FormPlan(Plan):
             return first_frame(form)
 
     def _chooser(self, model: Model, form: Form, scaling: Scaling) -> Chooser:
-        return Chooser(
+        chooser = Chooser(
             form, scaling, *self._choices, lambda built: prepared(built, form, self._backend), model
         )
+        chooser.is_late = lambda: seconds_left() == 0
+        return chooser
 
     def refresh(self) -> None:
         """Follow any change of the parameters' values."""
@@ -179,13 +182,15 @@ class FormPlan(Plan):
         with one_blas_pool(self._threaded):
             self.refresh()
             began, audit, tally = time.perf_counter(), Audit(self.model), Tally()
+            if settings.time_limit is not None:  # of which reading and choosing have had their share
+                settings = settings._replace(time_limit=seconds_left())
             outcome = self._iterate(settings, audit, tally)
             # The presolve's rounding must not prove that there is no solution, nor stand in the way of one.
             stopped = outcome.status == "user_limit" and outcome.reason != "stalled"
             if self.model.presolved.reductions and outcome.status != "optimal" and not stopped:
                 audit = Audit(self._without_presolve().model)
                 outcome = self._iterate(settings, audit, tally)
-            allowed = np.inf if settings.time_limit is None else settings.time_limit - self._setup_seconds
+            allowed = np.inf if settings.time_limit is None else settings.time_limit
             result = self._published(outcome, audit, began + allowed)
         result.seconds = time.perf_counter() - began
         publish_statistics(self.problem, result.iterations, self._setup_seconds, result.seconds)
