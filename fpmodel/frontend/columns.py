@@ -98,6 +98,10 @@ class Columns:
         """(I ⊗ matrix ⊗ I) · argument, for a dense or sparse matrix."""
         if isinstance(matrix, np.ndarray):
             small = matrix.size * before * after <= WRITTEN_OUT or min(matrix.shape) == 1
+            if not small and len(matrix) * argument.entries <= before * matrix.shape[1] * after:
+                return _written_out(
+                    matrix, argument, before, after
+                )  # most of the argument is empty, as in diag(w)
             if not small and not _mostly_zero(matrix):
                 typed = self._dense(matrix) if before == after == 1 else Kronecker(matrix, before, after)
                 return self.applied(typed, argument)

@@ -22,7 +22,7 @@ from .assemble import assemble
 from .bounds import Bounds, fold_bounds
 from .collector import Collector, Quadratic, Stated
 from .naming import short_name
-from .stencils import structured
+from .stencils import structured, unstacked
 
 # A few terms this large stay apart, since each may have a structure of its own.
 LARGE_TERM, FEW_TERMS = 1000, 6
@@ -60,7 +60,8 @@ def merge(stated: Collector) -> Merged:
             fold_squares(form, term.function.weight, term.map, term.offset)
             merged.diagonal_sources += sources
         else:
-            _append(merged, structured(on_distinct_entries(term)), origin, sources)
+            for part in unstacked(on_distinct_entries(term)):
+                _append(merged, structured(part), origin, sources)
     for (term, origin, sources), kept in zip(rows, fold_bounds(bounds, rows), strict=True):
         if kept.size:
             _append(merged, some_rows(term, kept), origin[kept], sources)

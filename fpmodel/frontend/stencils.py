@@ -16,6 +16,30 @@ from ..linear.maps import Gather, Sparse
 MOST_TAPS, MOST_CHANNELS, FEWEST_ROWS = 9, 6, 2000
 
 
+def unstacked(term: Term) -> list[Term]:
+    """A function of single entries on a few stencils one above another, as a term for each."""
+    function, linear_map = term.function, term.map
+    if not (isinstance(function, TwoSlope | Square | Huber) and isinstance(linear_map, Sparse)):
+        return [term]
+    if function.size < 2 * FEWEST_ROWS:
+        return [term]
+    matrix = linear_map.matrix
+    lengths = np.diff(matrix.indptr)
+    if not 0 < lengths.min() <= lengths.max() <= MOST_TAPS:
+        return [term]
+    matrix.sort_indices()
+    starts = matrix.indptr[:-1]
+    # Rows of one stencil have the same mark. Others hardly ever do, and `_stencil` checks.
+    marks = np.add.reduceat(
+        matrix.data * np.sqrt(matrix.indices - matrix.indices[starts].repeat(lengths) + np.pi), starts
+    )
+    cuts = np.concatenate([[0], np.flatnonzero(np.diff(marks)) + 1, [function.size]])
+    if not 2 < cuts.size <= MOST_CHANNELS + 1 or np.diff(cuts).min() < FEWEST_ROWS:
+        return [term]
+    parts = map(slice, cuts[:-1].tolist(), cuts[1:].tolist())
+    return [Term(function.take(rows), Sparse(matrix[rows]), term.offset[rows]) for rows in parts]
+
+
 def structured(term: Term) -> Term:
     """The term on a Stencil, or as an exact total variation, where it is one.
 

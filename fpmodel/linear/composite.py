@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from .arrays import Array, Index, Steps, as_indices, as_slice, places_of
 from .base import LinearMap
-from .maps import Dense, Gather, Sparse
+from .maps import Dense, Gather, Kronecker, Sparse
 from .timings import CALL
 
 
@@ -46,10 +46,12 @@ class Product(LinearMap):
         return product if isinstance(product, np.ndarray) else product.toarray()
 
     def _multiplied(self) -> Array | sp.csr_array:
-        outer, inner = (
-            part.dense() if is_dense(part) else part.sparse() for part in (self.outer, self.inner)
-        )
-        return outer @ inner
+        if isinstance(self.outer, Product) and isinstance(self.outer.inner, Kronecker):
+            return Product(self.outer.outer, Product(self.outer.inner, self.inner))._multiplied()
+        inner = self.inner.dense() if is_dense(self.inner) else self.inner.sparse()
+        if isinstance(self.outer, Kronecker) and is_dense(self):
+            return self.outer.times(inner)
+        return (self.outer.dense() if is_dense(self.outer) else self.outer.sparse()) @ inner
 
     def restricted(self, columns: Array) -> LinearMap | None:
         if isinstance(self.inner, Gather) and self.inner.distinct:
@@ -208,12 +210,27 @@ def stacked(maps: list[LinearMap], width: int) -> LinearMap:
 
 
 def densified(linear_map: LinearMap) -> LinearMap:
-    """A Sparse that is mostly full on the columns that it uses, as a placed Dense; any other map as it is."""
+    """A Sparse whose entries mostly fill some rows and columns, with those as a placed Dense."""
     if not isinstance(linear_map, Sparse) or linear_map.entries < 10_000:
         return linear_map
     matrix, (height, width) = linear_map.matrix, linear_map.shape
-    used = np.flatnonzero(np.bincount(matrix.indices, minlength=width))
-    if matrix.nnz < 0.4 * height * used.size:
+    counts, lengths = np.bincount(matrix.indices, minlength=width), np.diff(matrix.indptr)
+    used = np.flatnonzero(counts)
+    if matrix.nnz >= 0.4 * height * used.size:
+        array = (matrix if used.size == width else matrix[:, used]).toarray()
+        return placed([Block(slice(0, height), 1.0, Dense(array), as_slice(used))], height, width)
+    rows, columns = lengths >= 0.3 * lengths.max(), counts >= 0.3 * counts.max()
+    area = np.count_nonzero(rows) * np.count_nonzero(columns)
+    if not 0.8 * matrix.nnz <= area <= 1.5 * matrix.nnz:
         return linear_map
-    array = (matrix if used.size == width else matrix[:, used]).toarray()
-    return placed([Block(slice(0, height), 1.0, Dense(array), as_slice(used))], height, width)
+    inside = rows.repeat(lengths) & columns[matrix.indices]
+    if (
+        np.count_nonzero(inside) < 0.8 * matrix.nnz
+        or min(np.count_nonzero(rows), np.count_nonzero(columns)) < 16
+    ):
+        return linear_map
+    rest = sp.csr_array((matrix.data * ~inside, matrix.indices, matrix.indptr), matrix.shape, copy=True)
+    rest.eliminate_zeros()
+    rows, columns = as_slice(np.flatnonzero(rows)), as_slice(np.flatnonzero(columns))
+    blocks = [Block(rows, 1.0, Dense(matrix[rows][:, columns].toarray()), columns)]
+    return Blocks([*blocks, Block(slice(0, height), 1.0, Sparse(rest), slice(0, width))], height, width)

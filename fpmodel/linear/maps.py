@@ -240,6 +240,19 @@ class Kronecker(LinearMap):
     def adjoint(self, y: Array) -> Array:
         return self._times(self.array.T, y)
 
+    def times(self, matrix: Array | sp.csr_array) -> Array:
+        """The product with a matrix, as an array, without writing this map out."""
+        columns = matrix.shape[1]
+        if isinstance(matrix, np.ndarray):
+            return (self.array @ matrix.reshape(self.before, self.array.shape[1], -1)).reshape(-1, columns)
+        entries = matrix.tocoo()
+        outer, middle, inner = np.unravel_index(entries.row, (self.before, self.array.shape[1], self.after))
+        shape = self.before * self.after * columns, self.array.shape[1]
+        lines = sp.csr_array(
+            (entries.data, ((outer * self.after + inner) * columns + entries.col, middle)), shape
+        )
+        return (lines @ self.array.T).reshape(self.before, self.after * columns, -1).mT.reshape(-1, columns)
+
     def sparse(self) -> sp.csr_array:
         return repeated(sp.csr_array(self.array), self.before, self.after)
 
