@@ -1,12 +1,16 @@
 """Recognises constraints and variables' attributes as sets, and knows how to read their dual values."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import constraints
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 
@@ -15,7 +19,7 @@ from ..functions.cones import ExpCone, PowerCone, RotatedCone, SecondOrderCone
 from ..functions.sets import Ball1, Ball2, Box, Zero
 from ..functions.symmetric import PSDCone, smat
 from ..linear.arrays import Array
-from .affine import Affine, piled
+from .affine import Affine, all_finite, piled, total
 from .affine_atoms import dense, group_numbers, positions, spread
 from .collector import Collector, DualRule
 from .graph_rules import SquaresBelowProduct
@@ -56,7 +60,7 @@ def _nonpositive(into: Collector, excess: Affine, source: Any, sizes: Array | No
 
 
 def _inequality(into: Collector, constraint: Any, source: Any) -> DualRule:
-    if rule := _norm_bound(into, constraint, source):
+    if rule := _norm_bound(into, constraint, source) or _norm_in_a_sum(into, constraint, source):
         return rule
     rows = _nonpositive(into, into.reader.affine(constraint.expr), source, _side_sizes(into, constraint))
     return DualRule(rows, lambda y: _shaped(np.maximum(y, 0.0), constraint.shape))
@@ -108,6 +112,39 @@ def _norm_bound(into: Collector, constraint: Any, source: Any) -> DualRule | Non
     return DualRule(
         rows, lambda y: _shaped(np.linalg.norm(y.reshape(width, count), dual_norm, 0) / slope, shape)
     )
+
+
+def _norm_in_a_sum(into: Collector, constraint: Any, source: Any) -> DualRule | None:
+    """a + c·‖v‖ ≤ b for a positive number c, as one cone, with no variable for the norm."""
+    (smaller, larger), shape = constraint.args, constraint.shape
+    addends = smaller.args if type(smaller) is AddExpression else [smaller]
+    for place, addend in enumerate(addends):
+        factor, atom = _number_times(addend)
+        if isinstance(atom, Pnorm) and atom.p == 2 and 0 < factor < np.inf and atom.shape == shape:
+            argument, count, width = into.grouped(atom.args[0], atom.axis)
+            others = [
+                spread(into.reader.read(a), a.shape, shape) for k, a in enumerate(addends) if k != place
+            ]
+            limit = spread(into.reader.read(larger), larger.shape, shape)
+            limit = total([limit, *(other.scaled(-1.0) for other in others)]).scaled(1 / factor)
+            if not (argument.pieces and all_finite(limit.offsets())):
+                return None
+            rows = into.add(SecondOrderCone(count, width + 1), piled([limit, argument]), source)
+            return DualRule(rows, partial(_head_duals, shape, factor))
+    return None
+
+
+def _head_duals(shape: tuple[int, ...], factor: float, y: Array) -> Any:
+    return _shaped(-y[: math.prod(shape)] / factor, shape)
+
+
+def _number_times(expression: Any) -> tuple[float, Any]:
+    if type(expression) is cp.multiply:
+        for number, other in expression.args, expression.args[::-1]:
+            number = number.args[0] if type(number) is Promote else number
+            if type(number) is cp.Constant and number.size == 1 and number.is_real():
+                return float(dense(number.value).item()), other
+    return 1.0, expression
 
 
 def _second_order(into: Collector, constraint: Any, source: Any) -> DualRule:

@@ -138,7 +138,8 @@ def cheapest_layout(
     flops = many.size * float(few.size) ** 2 + max((clique.size**3 / 3 for clique in cliques), default=0)
     least = least_sparse_seconds(size, near.size + many.size * few.size, flops).step
     # A core is pivoted, which the Schur complements of semidefinite cones need towards the end.
-    margin = 3.0 if cliques else 1.0
+    # It also spares ordering and indexing a dense block, which costs as much as several steps.
+    margin = 3.0 if cliques else 1.5
     if bordered.least_seconds.step > margin * least:
         sparse = all_sparse(pattern, min(rival_seconds, bordered.least_seconds.step))
         if margin * sparse.seconds.step < bordered.least_seconds.step:

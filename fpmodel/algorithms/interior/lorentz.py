@@ -8,18 +8,35 @@ import numpy as np
 from ...linear.arrays import Array
 from .orthant import Barrier
 
+_WIDEST_NARROW, _FEWEST_NARROW = 4, 300
+
 
 class Lorentz(Barrier):
     """The heads of all cones come first; `owner` names the cone of each row after them.
 
     H = η²(2wwᵀ − J) enters the linear system as η²(I + ppᵀ − mmᵀ), through two extra unknowns a cone.
+    That of a narrow cone has fewer entries as it stands, which among many cones is worth a little accuracy.
     """
 
     def __init__(self, rows: slice, count: int, owner: Array) -> None:
-        self.rows, self.degree, self.extra, self.owner = rows, count, 2 * count, owner
+        self.rows, self.degree, self.owner = rows, count, owner
         self.cone = np.concatenate([np.arange(count), owner])
         self.signs = np.concatenate([np.ones(count), np.full(owner.size, -1.0)])
-        self.pivots = np.repeat([1.0, -1.0], count)
+        wide = (np.bincount(self.cone) > _WIDEST_NARROW) | (count < _FEWEST_NARROW)
+        self.extra, self.pivots = 2 * int(wide.sum()), np.repeat([1.0, -1.0], wide.sum())
+        self.in_wide, self.in_narrow = np.flatnonzero(wide[self.cone]), np.flatnonzero(~wide[self.cone])
+        self.partner = (np.cumsum(wide) - 1)[self.cone[self.in_wide]]
+        # The pairs of rows in each narrow cone, those of a row with itself first.
+        rows_by_cone = self.in_narrow[np.argsort(self.cone[self.in_narrow], kind="stable")]
+        pairs = [(self.in_narrow, self.in_narrow)]
+        for apart in range(1, _WIDEST_NARROW):
+            near, far = rows_by_cone[:-apart], rows_by_cone[apart:]
+            pairs.append((near[together := self.cone[near] == self.cone[far]], far[together]))
+        self.near, self.far = (np.concatenate(part) for part in zip(*pairs, strict=True))
+        self.metric = self.signs[self.near] * (self.near == self.far)
+        self.margins = 2.0 + 2e-15 * (
+            self.near == self.far
+        )  # so that rounding cannot make a block indefinite
 
     def groups(self) -> Array:
         return self.cone
@@ -80,18 +97,24 @@ class Lorentz(Barrier):
         return self._pressure(self.unit_s, self.size_s, ds), self._pressure(self.unit_z, self.size_z, dz)
 
     def pattern(self) -> tuple[Array, Array]:
-        own, size = np.arange(self.cone.size), self.cone.size
+        own, size = self.in_wide, self.cone.size
         extra = np.arange(size, size + self.extra)
-        partners = [own, size + self.cone, size + self.degree + self.cone, extra]
-        return np.concatenate([own, own, own, extra]), np.concatenate(partners)
+        partners = [self.far, own, size + self.partner, size + self.extra // 2 + self.partner, extra]
+        return np.concatenate([self.near, own, own, own, extra]), np.concatenate(partners)
 
     def entries(self) -> Array:
-        count = self.degree
-        length = self._tail_norms(self.w[count:]) + 1e-300
-        stretch = self.w[:count] + length
-        axis = self.w / length[self.cone]
-        axis[:count] = 1
-        axis *= np.sqrt(self.eta_squared)
-        grown = axis * np.sqrt(length * stretch)[self.cone]
-        shrunk = self.signs * axis * np.sqrt(length / stretch)[self.cone]
-        return np.concatenate([-self.eta_squared, grown, shrunk, self.pivots])
+        parts = []
+        if self.near.size:
+            products = self.margins * self.w[self.near] * self.w[self.far]
+            parts.append(self.eta_squared[self.near] * (self.metric - products))
+        if self.extra:
+            count, own = self.degree, self.in_wide
+            length = self._tail_norms(self.w[count:]) + 1e-300
+            stretch = self.w[:count] + length
+            axis = self.w / length[self.cone]
+            axis[:count] = 1
+            axis *= np.sqrt(self.eta_squared)
+            grown = axis * np.sqrt(length * stretch)[self.cone]
+            shrunk = self.signs * axis * np.sqrt(length / stretch)[self.cone]
+            parts += [-self.eta_squared[own], grown[own], shrunk[own], self.pivots]
+        return np.concatenate(parts)

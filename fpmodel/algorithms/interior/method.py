@@ -12,9 +12,10 @@ from ...driver.candidate import Candidate, Scaling, Start
 from ...form.form import Form
 from .cost import interior_step_seconds
 from .direction import StepEquations
+from .lorentz import Lorentz
+from .orthant import Orthant
 from .path import CentralPath, Iterate
 from .program import ScaledProgram, constraints_only
-from .system import is_polyhedral
 
 _MOST_PATH_STEPS = 250
 # Below this many entries, a step is so cheap that two more digits are worth having.
@@ -76,7 +77,7 @@ class InteriorPoint:
         conic = self._program(False).conic
         cheap = conic.G.sparse.nnz + conic.G.block.size / 5 + sum(conic.G.shape) < _CHEAP_ENTRIES
         aim = max(tol / 100, min(tol, 1e-11)) if cheap else 3 * tol
-        hurried = not cheap and is_polyhedral(conic)
+        hurried = not cheap and all(isinstance(cone, Orthant | Lorentz) for cone in conic.cones)
         steps, spoke = -1, time.perf_counter()
         best = offered = None
         for recipe in (_QUICK, _STEADY, _CENTRAL) if hurried else (_STEADY, _CENTRAL, _QUICK):

@@ -72,8 +72,9 @@ class CentralPath:
         self.degree = sum(cone.degree for cone in self.cones)
         self.embedded = embedded and self.degree > 0
         self.orthant = self.cones[0] if self.cones and isinstance(self.cones[0], Orthant) else None
-        self.correctors = correctors
         self.polyhedral = is_polyhedral(self.conic)
+        # They centre the orthant alone, which seldom pays while other cones cut the steps short.
+        self.correctors = correctors if self.polyhedral or embedded else 0
         linear = not (equations.quadratic or equations.soft)
         self.separate_lengths = self.polyhedral and (linear or not embedded)
         self.caution = _LAST_CHECKED if equations.system.exact else _ROUGH
@@ -247,6 +248,8 @@ class CentralPath:
         at, equations = self.at, self.equations
         # Curved cones need more room after a short step.
         share = 0.99 if self.polyhedral else 0.9 + 0.09 * min(move.lengths())
+        if self.polyhedral and self.correctors:  # as do correctors, to bring outliers back
+            share = 0.7 + 0.29 * min(move.lengths())
         primal, dual = move.lengths(share)
         self.length = min(primal, dual)
         primal_tau, dual_tau = 1 + primal * move.theta, 1 + dual * move.theta

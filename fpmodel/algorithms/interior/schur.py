@@ -13,6 +13,8 @@ from ...linear.arrays import Array, joined
 from ...linear.timings import CALL, KRONECKER_ENTRY, SPARSE_ENTRY, congruence_seconds
 from .semidefinite import Semidefinite
 
+_CACHED_ENTRIES = 20_000
+
 
 class Packed(NamedTuple):
     """The entries of packed matrices Fⱼ: a row of the cone, the unknown j, and a value."""
@@ -60,9 +62,17 @@ class BatchGram:
     def turned(self, halves: Array) -> Array:
         """The packed RᵀFⱼR, with shape (cones, matrices, width)."""
         cone, half, (count, depth, order, _) = self.cone, halves[self.members], self.matrices.shape
-        turned = (self.matrices.reshape(count, -1, order) @ half).reshape(self.matrices.shape)
-        turned = turned.mT.reshape(count, -1, order) @ half
-        return cone.pack(turned.reshape(self.matrices.shape)).reshape(count, depth, -1)
+        packed = np.empty((count, depth, cone.width))
+        # A few at a time stay in the cache through all the passes.
+        batch = max(_CACHED_ENTRIES // (count * order**2), 8)
+        for start in range(0, depth, batch):
+            some = self.matrices[:, start : start + batch]
+            turned = (some.reshape(count, -1, order) @ half).reshape(some.shape)
+            turned = turned.mT.reshape(count, -1, order) @ half
+            packed[:, start : start + batch] = cone.pack(turned.reshape(some.shape)).reshape(
+                count, -1, cone.width
+            )
+        return packed
 
     def entries(self, halves: Array) -> Array:
         packed = self.turned(halves)
