@@ -5,11 +5,13 @@ import textwrap
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from fpmodel.algorithms.papers.polar_proximal import PolarProximal, polar_algorithm
 from fpmodel.algorithms.papers.restated import OnRestatedForm
 from fpmodel.compiler.option import Option
 from fpmodel.compiler.paper_recipes import PaperRecipe
+from fpmodel.errors import ModelError
 from fpmodel.mappings.base import Mapping
 
 from .bundle import own_class
@@ -25,6 +27,10 @@ def _literal(writer: Writer, value: Any) -> str:
         return mapping_code(writer, value)
     if isinstance(value, list | tuple):
         return call("", [_literal(writer, item) for item in value], "[]")
+    if callable(value) or sp.issparse(value):
+        raise ModelError(
+            "Cannot emit an option that is a function, or a sparse or matrix-free Λ. Give arrays."
+        )
     if not isinstance(value, np.ndarray):
         return repr(value)
     if value.dtype.kind == "i" and (np.diff(value) == 1).all():

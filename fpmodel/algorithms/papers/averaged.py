@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -24,7 +24,10 @@ def term_at(sequence: Sequence[Any], k: int) -> Any:
 
 
 class OperatorAveraged:
-    """`average` names Λ: "hessian", "newton" or "scalar". Each is multiplied by `relaxation`."""
+    """`average` names Λ: "hessian", "newton", "scalar" or "given". Each is multiplied by `relaxation`.
+
+    A given Λ comes from `given`, and acts on the entries of x in `index`.
+    """
 
     accelerate = False
 
@@ -37,11 +40,14 @@ class OperatorAveraged:
         epsilon: float | None = None,
         relaxation: float = 1.0,
         step_size: Sequence[float] = (),
+        given: Sequence[Any] | Callable[[int, Array], Any] = (),
+        index: Array | None = None,
     ) -> None:
         self.split, self.mapping, self.set, self.width = split, mapping, mapping.set, split.form.size
         self.f, self.g, self.copies = Smooth(split), Separable(split), Copies(split, split.lifted)
         self.metrics, self.step_sizes = [self.g.fitted(self._named(metric)) for metric in metrics], step_size
         self.average, self.epsilon, self.relaxation = average, epsilon, relaxation
+        self.given, self.index, self.taken = given, index, 0
         self.fixed: tuple[Array, HessianAverage] | None = None
 
     def _named(self, metric: str | Array) -> Array:
@@ -60,7 +66,7 @@ class OperatorAveraged:
     @cached_property
     def step_cost(self) -> float:
         plain = self.f.cost + self.g.cost + self.copies.cost + 2 * self.set.map.cost + 3e-5
-        return plain * {"scalar": 1, "hessian": 2, "newton": 50}[self.average]
+        return plain * {"scalar": 1, "hessian": 2, "given": 2, "newton": 50}[self.average]
 
     @cached_property
     def lipschitzes(self) -> list[float]:
@@ -82,8 +88,12 @@ class OperatorAveraged:
         """From the proxes of the step just taken."""
         raise NotImplementedError
 
-    def averaged(self, move: Array) -> Array:
-        """The fixed Λ, applied to a move of x."""
+    def averaged(self, move: Array, x: Array) -> Array:
+        """Any Λ but Newton's, applied to a move from x."""
+        if self.average == "given":
+            matrix = self.given(self.taken, x) if callable(self.given) else term_at(self.given, self.taken)
+            move, part = move.copy(), move[self.index]
+            move[self.index] = matrix * part if len(matrix.shape) == 1 else matrix @ part
         if self.average == "hessian" and self.f:
             if self.fixed is None or self.fixed[0] is not self.metric:
                 self.fixed = self.metric, HessianAverage(self.f, self.metric, self.shift)
@@ -98,6 +108,17 @@ class OperatorAveraged:
     def describe_average(self) -> str:
         if self.average == "newton":
             return "Λ is the semismooth Newton operator, safeguarded by the plain step"
+        if self.average == "given":
+            kind = (
+                "a function's value"
+                if callable(self.given)
+                else "a sequence"
+                if self.given[1:]
+                else "a matrix"
+            )
+            return f"Λ is {kind} as given, with 0 ≺ Λ ⪯ I" + f", times {self.relaxation:g}" * (
+                self.relaxation != 1
+            )
         if self.average == "hessian" and self.f:
             return f"Λ = μ ε (∇²f + ε I)⁻¹ ⪯ I, with μ = {self.relaxation:g} and ε = {self.shift:.3g}"
         return f"Λ = {self.relaxation:g} I"
@@ -105,7 +126,9 @@ class OperatorAveraged:
     def iterate(self, start: Start, tol: float, limit: int) -> Iterator[Candidate]:
         form = self.split.form
         judging, check = check_cost(form.size + form.offset.size, self.f.cost + self.set.map.cost), 1
+        self.taken = 0
         for steps, state in zip(itertools.count(1), self.states(start)):
+            self.taken = steps
             lost = not math.isfinite(state.sum())
             if steps >= check or steps == limit or lost:
                 yield self.candidate(steps)

@@ -42,7 +42,7 @@ class AveragedAdmm(AveragedPrimalDual):
         self.last = PrimalDualStep(state, ascent, step.half, np.concatenate([step.image, self.row_steps * d]))
         if plain:
             return self.last.image
-        x = self.newton_point(step) if self.average == "newton" else x + self.averaged(step.image - x)
+        x = self.newton_point(step) if self.average == "newton" else x + self.averaged(step.image - x, x)
         return np.concatenate([x, self.row_steps * d])
 
     def violation(self) -> str | None:

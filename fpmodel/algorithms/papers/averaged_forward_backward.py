@@ -43,7 +43,7 @@ class AveragedForwardBackward(OperatorAveraged):
             if self.average == "newton":
                 x = step.newton_point(newton, 1 - self.step_size * self.lipschitz)
             else:
-                x = x + self.averaged(step.image - x)
+                x = x + self.averaged(step.image - x, x)
             k += 1
             yield x
 

@@ -185,7 +185,7 @@ class AveragedPrimalDual(OperatorAveraged):
             return step.image
         if self.average != "newton":
             x, d = (step.image - state)[: self.width], (step.image - state)[self.width :]
-            return state + np.concatenate([self.averaged(x), self.dual_relaxation * d])
+            return state + np.concatenate([self.averaged(x, state[: self.width]), self.dual_relaxation * d])
         if (found := self._joint_newton_point(step)) is not None:
             return found
         if not self.f or self.convolved.any() or self.newton_room(self.tau, self.sigma) <= 0:
@@ -223,7 +223,8 @@ class AveragedPrimalDual(OperatorAveraged):
     @property
     def needs_watching(self) -> bool:
         """R is averaged in a norm that mixes x and d, and only a multiple of I must commute with that."""
-        return (self.average != "scalar" and bool(self.f)) or self.relaxation != self.dual_relaxation
+        is_multiple = self.average == "scalar" or not (self.f or self.average == "given")
+        return not is_multiple or self.relaxation != self.dual_relaxation
 
     def states(self, start: Start) -> Iterator[Array]:
         d = np.zeros(self.set.height) if start.y is None else self.copies.picked(start.y)
