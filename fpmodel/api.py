@@ -80,7 +80,7 @@ def _planned(
     problem: Any, algorithm: str | None, mapping: str | None, backend: str | None, options: dict[str, Any]
 ) -> Plan:
     # That planner knows every algorithm's name, so it also answers for unknown ones.
-    if has_fixed_points(problem) or not is_form_algorithm(algorithm):
+    if has_fixed_points(problem) or not is_form_algorithm(algorithm) or callable(mapping):
         from .fixedpoint.plan import fixed_point_plan
 
         return fixed_point_plan(problem, algorithm, mapping, backend, **options)

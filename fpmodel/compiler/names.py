@@ -41,7 +41,7 @@ def require_known(
         return
     recipes, mappings = all_recipes(), paper_mappings()
     for kind, name, names in (("algorithm", algorithm, recipes), ("mapping", mapping, mappings.ALL_MAPPINGS)):
-        if name is not None and name not in tuple(names):
+        if name is not None and not isinstance(name, mappings.Given) and name not in tuple(names):
             raise ModelError(
                 f"Unknown {kind} {name!r}.{suggestion(name, names)} Choose from: {', '.join(names)}."
             )

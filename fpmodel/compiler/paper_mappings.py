@@ -1,19 +1,21 @@
 """The mappings of Slavakis and Yamada's appendix that run only when named, and their options."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..algorithms.papers.on_operator import Equalities
 from ..errors import ModelError
 from ..form.split import Split
 from ..frontend.model import Model
-from ..linear.arrays import Array, joined
+from ..linear.arrays import Array, as_slice, joined
 from ..linear.base import same
 from ..mappings.base import AffineSet, Mapping
 from ..mappings.combined import BlockProjection, ConstrainedProjections, Sandwich, WeightedMean
 from ..mappings.diagonal import AveragedProjections, Landweber
 from ..mappings.factorised import BandedProjection, DenseProjection, Projection, Resolvent, SparseProjection
 from ..mappings.fourier import Fourier
+from ..mappings.given import FirmMap, GivenMapping, OperatorSet
 from ..mappings.least_squares import (
     GramPseudoinverse,
     LeastSquaresLandweber,
@@ -66,15 +68,42 @@ def mapping_settings(name: Any) -> tuple[str, ...]:
     return MAPPING_SETTINGS.get(name, ()) if isinstance(name, str) else ()
 
 
+class Given(NamedTuple):
+    """In place of a mapping's name: the user's own T, and the ids of the variables that it acts on."""
+
+    firm: FirmMap
+    variables: list[int]
+
+    def __str__(self) -> str:
+        return GivenMapping.name
+
+    def affine_set(self, split: Split, model: Model) -> OperatorSet:
+        index = joined([model.slots[key].index for key in self.variables])
+        if (index < 0).any() or np.bincount(index).max() > 1:
+            raise ModelError(
+                "A mapping cannot act on a symmetric, diagonal or sparse variable that only equalities "
+                "confine. State the set with fixed_point(T, X)."
+            )
+        found = OperatorSet(split, self.firm, as_slice(index))
+        if not (found.covered and Equalities(split, found).span_its_moves()):
+            raise ModelError(
+                f"The mapping ({self.firm.description}) fixes fewer points than the model's equalities "
+                "allow, or other ones. Its fixed points must be just the points that meet some of them. To "
+                "confine x to them, add the constraint fixed_point(T, x)."
+            )
+        return found
+
+
 class NamedMapping:
     """The mapping that the user named, with its options."""
 
-    def __init__(self, name: str, settings: dict[str, Any], model: Model | None) -> None:
+    def __init__(self, name: Any, settings: dict[str, Any], model: Model | None) -> None:
         self.owner, self.model = f"The mapping '{name}'", model
         self.settings = {
             key: settings[key] for key in mapping_settings(name) if settings.get(key) is not None
         }
-        self.kind = _LITERAL[name] if self.settings and name in _LITERAL else ALL_MAPPINGS[name]
+        kinds = ALL_MAPPINGS | (_LITERAL if self.settings else {})
+        self.kind = GivenMapping if isinstance(name, Given) else kinds[name]
 
     def _parts(self) -> list[type[Mapping]]:
         names = self.settings.get("parts", ())

@@ -10,6 +10,7 @@ from ..algorithms.papers.averaged_admm import AveragedAdmm
 from ..algorithms.papers.averaged_forward_backward import AveragedForwardBackward
 from ..algorithms.papers.averaged_primal_dual import AveragedPrimalDual
 from ..algorithms.papers.fm_hsdm_iii import FejerMonotoneThird
+from ..algorithms.papers.on_operator import OnOperator
 from ..algorithms.papers.polar_proximal import as_gauge_model, polar_algorithm
 from ..algorithms.papers.restated import OnRestatedForm, Restating
 from ..algorithms.splitting.fm_hsdm import FejerMonotone
@@ -24,10 +25,14 @@ from ..linear.maps import Gather
 from ..mappings.base import AffineSet, Mapping
 from ..mappings.closed_form import Consensus, Identity
 from ..mappings.diagonal import AveragedProjections, Landweber
+from ..mappings.given import GivenMapping
 from .catalogue import RECIPES, FejerMonotoneRecipe, Recipe
+from .given_averages import Averages
 from .option_values import choice, number, numbers, positive_array
+from .paper_mappings import Given
 
 METRICS = ("diagonal", "identity")
+AVERAGES = ("hessian", "newton", "scalar")
 
 
 def _names(split: Split, places: list[int]) -> str:
@@ -79,6 +84,18 @@ class FejerVariantsRecipe(PaperRecipe, FejerMonotoneRecipe):
     settings: ClassVar[Any] = (*FejerMonotoneRecipe.settings, "smooth", "metric")
     kind: ClassVar[Any] = FejerMonotone
 
+    def own_split(
+        self, form: Form, scaling: Scaling, settings: dict[str, Any], mapping: Any
+    ) -> tuple[Split, AffineSet] | None:
+        if not isinstance(mapping, Given) or self.kind is not FejerMonotone:
+            return super().own_split(form, scaling, settings, mapping)
+        if settings.get("metric", "identity") != "identity":
+            raise ModelError(f"With an operator for T, {self.name} works in the metric 'identity' only.")
+        assert self.model is not None
+        restating = self.restated(form, settings, None) or Restating("lipschitz")
+        split = restating._replace(lifted_bounds="pinning").split(form)
+        return split, mapping.affine_set(split, self.model)
+
     def restated(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Restating | None:
         smooth = choice(self.name, "smooth", settings.get("smooth", "coupled"), ("coupled", "all", "none"))
         metric = choice(self.name, "metric", settings.get("metric", "diagonal"), METRICS)
@@ -106,10 +123,12 @@ class FejerVariantsRecipe(PaperRecipe, FejerMonotoneRecipe):
         if not isinstance(given.get("accelerate", True), bool):
             raise ModelError(f"{self.name} needs True or False for accelerate, not {given['accelerate']!r}.")
         self.arguments = given
-        method = self.kind(split, mapping, memory, **given)
-        if method.fixed_step is not None and not method.fixed_step < method.step_limit:
-            limit = f"{method.step_rule} = {method.step_limit:.6g}"
-            raise ModelError(f"{self.name} needs 0 < step_size < {limit} here, not {method.fixed_step}.")
+        is_given = isinstance(mapping, GivenMapping)
+        method = (OnOperator if is_given else self.kind)(split, mapping, memory, **given)
+        plain: Any = method.plain if is_given else method
+        if plain.fixed_step is not None and not plain.fixed_step < plain.step_limit:
+            limit = f"{plain.step_rule} = {plain.step_limit:.6g}"
+            raise ModelError(f"{self.name} needs 0 < step_size < {limit} here, not {plain.fixed_step}.")
         return self.for_stated_form(method)
 
 
@@ -129,6 +148,15 @@ class FejerThirdRecipe(FejerVariantsRecipe):
             if found
             else None
         )
+
+
+def _has_own_average(settings: dict[str, Any]) -> bool:
+    return not isinstance(settings.get("average", ""), str)
+
+
+def _metric_setting(settings: dict[str, Any]) -> Any:
+    """A given Λ must commute with the metric."""
+    return settings.get("metric", "identity" if _has_own_average(settings) else "diagonal")
 
 
 class AveragedRecipe(PaperRecipe):
@@ -167,13 +195,19 @@ class AveragedRecipe(PaperRecipe):
         given: dict[str, Any] = {}
         for key, value in settings.items():
             if key == "average":
-                given[key] = choice(self.name, key, value, ("hessian", "newton", "scalar"))
+                given[key] = (
+                    "given" if _has_own_average(settings) else choice(self.name, key, value, AVERAGES)
+                )
             elif key in ("step_size", "dual_step", "penalty"):
                 given["dual_step" if key == "penalty" else key] = numbers(self.name, key, value)
             elif key != "metric":
                 given[key] = number(self.name, key, value, "(0, inf)" if key == "epsilon" else "(0, 1]")
         average = given.get("average", "hessian")
-        unused = {"newton": ("epsilon", "relaxation", "dual_relaxation"), "scalar": ("epsilon",)}
+        unused = {
+            "newton": ("epsilon", "relaxation", "dual_relaxation"),
+            "scalar": ("epsilon",),
+            "given": ("epsilon",),
+        }
         for key in given.keys() & unused.get(average, ()):
             raise ModelError(f"The option {key} of {self.name} has no part in average='{average}'.")
         return given
@@ -181,11 +215,15 @@ class AveragedRecipe(PaperRecipe):
     def build(
         self, split: Split, mapping: Any, scaling: Scaling, memory: dict[str, Any], **settings: Any
     ) -> Any:
-        metric = settings.get("metric", "diagonal")
+        metric = _metric_setting(settings)
         listed = isinstance(metric, list | tuple) and len(metric) > 0
         several = listed and all(isinstance(one, str | Table | np.ndarray) for one in metric)
         metrics = [self._metric(one, split) for one in (metric if several else [metric])]
         self.arguments = {"metrics": metrics, **self._vetted(settings)}
+        if _has_own_average(settings):
+            assert self.model is not None
+            averages = Averages(self.name, self.model, metrics)
+            self.arguments |= {"given": averages.read(settings["average"]), "index": averages.index}
         method = self.kind(split, mapping, **self.arguments)
         if settings.keys() & {"step_size", "dual_step", "penalty"}:
             for k in range(method.changes):
@@ -221,7 +259,7 @@ class AveragedPrimalDualRecipe(AveragedRecipe):
     def restated(self, form: Form, settings: dict[str, Any], mapping: str | None) -> Restating:
         """Where nothing else is left for h, the bounds are h, as in the paper's experiments."""
         bounds = "none" if split_form(form, "lipschitz").lifted else "all"
-        metric = settings.get("metric")
+        metric = _metric_setting(settings)
         return Restating("lipschitz", bounds, euclidean=isinstance(metric, str) and metric == "identity")
 
 

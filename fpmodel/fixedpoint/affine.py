@@ -1,95 +1,107 @@
-"""Fixed points of affine operators, whether stated as affine or found to be by probing."""
+"""Affine operators, stated as affine or found to be by probing, and their fixed points as equations."""
+
+import copy
 
 import cvxpy as cp
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
-from ..errors import ModelError
+from ..frontend.coordinates import affine_parts
 from ..frontend.trees import dense, flat
 from ..linear.arrays import Array, largest, norm
 from ..operators.base import Operator, Shape
-from ..operators.spectra import DENSE_SIZE, affine_parts
+from .equations import UNSURE_RANK, lengths, scaled
 
-_PROBED_SIZE = 20_000  # reading the matrix takes one call a column
-_PROBED_ENTRIES = 4_000_000
-_SCALES = (1e-3, 1.0, 1e3, 1e6, 1e12)
+SMALL = 300  # up to this many entries, one call a column is fewer calls than any iteration would take
+_MOST_COLUMNS = 20_000
+_MOST_ENTRIES = 4_000_000
 
 
 class AffineModel:
-    """x − T(x) = matrix · x − offset, on flat vectors."""
+    """x − T(x) = A x − offset, on flat vectors. A is only applied, until it is written out as `matrix`."""
 
-    def __init__(self, operator: Operator, shape: Shape, matrix: Array | sp.csr_array, offset: Array):
-        self.operator, self.shape, self.matrix, self.offset = operator, shape, matrix, offset
+    def __init__(self, operator: Operator, shape: Shape):
+        self.operator, self.shape, self.size = operator, shape, int(np.prod(shape))
+        self._origin = self.offset = operator.apply(np.zeros(shape)).ravel()
+        self._reach = largest(self._origin)
+        self.matrix: sp.csr_array | None = None
+        self.doubt = ""
+
+    def through(self, point: Array) -> "AffineModel":
+        """With the offset that makes this a fixed point."""
+        moved = copy.copy(self)
+        moved.offset = self.product(point)
+        return moved
+
+    def product(self, v: Array) -> Array:
+        if self.matrix is not None:
+            return self.matrix @ v
+        if not self._reach:
+            return v - self.operator.apply(v.reshape(self.shape)).ravel()
+        # A vector much shorter than the offset would be lost in its rounding.
+        stretch = 2.0 ** np.ceil(np.log2(max(self._reach / (largest(v) or 1.0), 1.0)))
+        return v - (self.operator.apply(stretch * v.reshape(self.shape)).ravel() - self._origin) / stretch
+
+    def write_out(self) -> bool:
+        """Unless the matrix is too large."""
+        if self.matrix is None and self.operator.is_affine:
+            x = cp.Variable(self.shape)
+            linear_map = affine_parts(x - self.operator.image(x), x)[0]
+            if linear_map.entries <= 10 * _MOST_ENTRIES:
+                self.matrix = sp.csr_array(linear_map.sparse())
+        if self.matrix is None and self.size <= _MOST_COLUMNS:
+            self.matrix = self._by_columns()
+        return self.matrix is not None
+
+    def _by_columns(self) -> sp.csr_array | None:
+        values, rows, ends = [], [], [0]
+        for k in range(self.size):
+            column = self.product(np.eye(1, self.size, k)[0])
+            rows.append(np.flatnonzero(np.abs(column) > (0.0 if self.size <= SMALL else 1e-15)))
+            values.append(column[rows[-1]])
+            ends.append(ends[-1] + rows[-1].size)
+            if ends[-1] > max(_MOST_ENTRIES, min(self.size, 3000) ** 2):
+                return None
+        return sp.csr_array(
+            sp.csc_array((np.concatenate(values), np.concatenate(rows), ends), (self.size,) * 2)
+        )
 
     def holds_near(self, centre: Array) -> bool:
         """Whether the operator agrees with the model at points all round this one."""
-        random = np.random.default_rng(1)
-        for scale in _SCALES:
-            direction = scale * random.standard_normal(centre.size)
-            for x in (centre + direction, centre - direction):
-                miss = _displacement(self.operator, self.shape, x) - (self.matrix @ x - self.offset)
-                if norm(miss) > 1e-11 * (norm(x) + norm(self.offset)):
-                    return False
+        direction = np.random.default_rng(1).standard_normal(self.size)
+        middle, slope = (
+            self.product(centre / (largest(centre) or 1.0)) * largest(centre),
+            self.product(direction),
+        )
+        for scale in (1e-3, -1e-3, 1e3, -1e3, 1e12, -1e12):
+            x = centre + scale * direction
+            expected = middle + scale * slope - self._origin
+            miss = x - self.operator.apply(x.reshape(self.shape)).ravel() - expected
+            if norm(miss) > 1e-11 * (norm(x) + norm(self._origin) + norm(middle) + norm(expected)):
+                return False
         return True
 
     def equations(self, expression: cp.Expression) -> list[cp.Constraint] | None:
-        """Well-scaled equations for the fixed points; None where there is no fixed point."""
-        matrix, offset, size = self.matrix, self.offset, self.offset.size
-        entries = sp.csr_array(matrix).nnz
-        if size <= 300 or (size <= 3000 and 10 * entries > size * size):
-            left, gains, rows = np.linalg.svd(dense(matrix))
-            rank = int(np.sum(gains > max(1e-11 * gains[0], 1e-14)))
-            unmet, matrix = left[:, rank:].T @ offset, rows[:rank]
-            offset = left[:, :rank].T @ offset / gains[:rank]
+        """Well-scaled equations for the fixed points, from the matrix; None where there is no fixed point."""
+        assert self.matrix is not None
+        matrix, size = self.matrix, self.size
+        if size <= SMALL or (size <= 3000 and 10 * matrix.nnz > size * size):
+            # A change of units is a similarity, which balancing undoes.
+            balanced, (units, _) = scipy.linalg.matrix_balance(dense(matrix), permute=False, separate=True)
+            left, gains, rows = np.linalg.svd(balanced)
+            top, offset = max(gains[0], 1e-3), self.offset / units
+            rank = int(np.sum(gains > 1e-12 * top))
+            self.doubt = UNSURE_RANK if (gains[rank:] > 1e-13 * top).any() else ""
+            unmet, levels = left[:, rank:].T @ offset, left[:, :rank].T @ offset / gains[:rank]
+            if rank == size:
+                return [(flat(expression) == units * (levels @ rows)).set_label("T(x) = x")]
+            matrix = rows[:rank] / units
         else:
-            gains = np.sqrt((matrix * matrix).sum(axis=1))
-            kept = np.flatnonzero(gains > 1e-14)
-            unmet, offset = np.delete(offset, kept), offset[kept] / gains[kept]
-            matrix = sp.diags_array(1 / gains[kept]) @ matrix[kept]
-        if norm(unmet) > 1e-9 * norm(self.offset) + 1e-14 * (1 + norm(offset)):
+            kept = np.flatnonzero(abs(matrix).sum(axis=1) > 1e-14)
+            gains, offset = lengths(matrix[kept], 1), self.offset
+            unmet, levels = np.delete(offset, kept), offset[kept] / gains
+            matrix = scaled(matrix[kept], 1 / gains, np.ones(size))
+        if norm(unmet) > 1e-9 * norm(offset) + 1e-14 * norm(levels):
             return None
-        return [(matrix @ flat(expression) == offset).set_label("T(x) = x")] if offset.size else []
-
-
-def stated_model(operator: Operator, shape: Shape) -> AffineModel | None:
-    """The model of an operator that is built from affine expressions alone."""
-    x = cp.Variable(shape)
-    image = operator.image(x)
-    if image is None:
-        return None
-    matrix, offset = affine_parts(x - image, x)
-    return AffineModel(operator, shape, matrix, -offset)
-
-
-def probed_model(operator: Operator, shape: Shape) -> AffineModel | None:
-    """The model of an operator that behaves as an affine one at every scale tried."""
-    size = int(np.prod(shape))
-    origin = _displacement(operator, shape, np.zeros(size))
-    random = np.random.default_rng(0)
-    for scale in _SCALES:
-        first, second = scale * random.standard_normal((2, size))
-        images = [_displacement(operator, shape, x) for x in (first, second, first + second)]
-        if norm(images[0] + images[1] - images[2] - origin) > 1e-11 * (norm(first) + norm(origin)):
-            return None
-    if size > _PROBED_SIZE:
-        return None
-    reach = 2.0 ** np.ceil(np.log2(1 + largest(origin)))
-    values, rows, ends = [], [], [0]
-    for k in range(size):
-        column = (_displacement(operator, shape, reach * np.eye(1, size, k)[0]) - origin) / reach
-        rows.append(np.flatnonzero(np.abs(column) > 1e-15))
-        values.append(column[rows[-1]])
-        ends.append(ends[-1] + rows[-1].size)
-        if ends[-1] > _PROBED_ENTRIES:
-            return None
-    matrix = sp.csc_array((np.concatenate(values), np.concatenate(rows), ends), (size, size))
-    model = AffineModel(operator, shape, sp.csr_array(matrix), -origin)
-    if not model.holds_near(np.zeros(size)):
-        return None
-    if size <= DENSE_SIZE and (gain := np.linalg.norm(np.eye(size) - matrix.toarray(), 2)) > 1 + 1e-6:
-        raise ModelError(f"{operator} is not nonexpansive: it is affine, with norm {gain:.7g}.")
-    return model
-
-
-def _displacement(operator: Operator, shape: Shape, x: Array) -> Array:
-    return x - operator.apply(x.reshape(shape)).ravel()
+        return [(matrix @ flat(expression) == levels).set_label("T(x) = x")] if levels.size else []

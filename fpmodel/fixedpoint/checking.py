@@ -20,10 +20,12 @@ from ..plans.deadline import OutOfTime, keep_time
 from ..plans.reference import REFERENCES, Check, answer_of, solve_in_time, unanswered, values_kept
 from .cuts import FixedSet
 from .faces import SOLVED
-from .resolve import Resolution, Resolver, Unresolved
+from .probing import boxes_watched, fixed_points_in
+from .resolution import Opaque, Resolution, Unresolved
+from .resolve import Resolver
 from .search import firm_step
 from .splitting import CUTS, CutSplitting
-from .watch import Watch, boxes_watched, fixed_points_in
+from .watch import Watch
 
 _PROBED = (
     "cvxpy has no reference for a black box. The violation includes its fixed-point residual, and the "
@@ -71,7 +73,7 @@ class _Reference:
         problem, resolution, best = self._problem, Resolution(), math.nan
         found: dict[int, Any] = {}
         try:
-            resolution = Resolver(self._solve).resolve(problem.constraints)
+            resolution = _with_boxes(Resolver(self._solve, "written").resolve(problem.constraints))
             reference = cp.Problem(problem.objective, resolution.constraints + self._cuts(resolution))
             verdict = self._solve(reference)
             if verdict.startswith("infeasible") and resolution.computed and not resolution.opaque:
@@ -125,7 +127,12 @@ class _Reference:
         errors = [violation(plain + [part for x in self._problem.variables() for part in x.domain])]
         for constraint in fixed_points_in(self._problem.constraints):
             point = dense(constraint.expression.value).ravel()
-            moved = firm_step(constraint.operator, constraint.expression.shape)(point)
+            shape, operator = constraint.expression.shape, constraint.operator
+            moved = (
+                operator.apply(point.reshape(shape)).ravel()
+                if operator.is_affine
+                else firm_step(operator, shape)(point)
+            )
             errors.append(norm(moved - point) / (1 + norm(point)))
         for operator, expression in resolution.opaque:
             point = dense(expression.value).ravel()
@@ -133,6 +140,14 @@ class _Reference:
         for inner, optimum in resolution.optima:
             errors.append((dense(inner.cost.value).item() - optimum) / (1 + abs(optimum)))
         return float(np.nan_to_num(np.max(errors), nan=np.inf))
+
+
+def _with_boxes(resolution: Resolution) -> Resolution:
+    """cvxpy's solvers take nothing matrix-free, so such equations become black boxes again."""
+    for applied in resolution.applied:
+        resolution.constraints = [one for one in resolution.constraints if one is not applied.equation]
+        resolution.opaque.append(Opaque(applied.space.projection(), applied.variable))
+    return resolution
 
 
 def _ordinary(constraints: list[cp.Constraint]) -> list[cp.Constraint]:

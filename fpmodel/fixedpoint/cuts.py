@@ -10,7 +10,7 @@ from scipy.linalg import qr_delete, solve_triangular
 from ..linear.arrays import Array, norm
 from ..operators.base import Operator, Shape
 from ..plans.deadline import keep_time
-from .search import find_fixed_point, firm_step
+from .search import Found, find_fixed_point, firm_step
 
 _POOL_ENTRIES = 8_000_000
 
@@ -157,8 +157,25 @@ class FixedSet:
 
     def distance(self, point: Array) -> float:
         """An upper bound on the distance to the fixed points, which a small residual is not."""
-        found = find_fixed_point(self.step, point, max(1e-13, 5 * self._noise), 500)
+        found = self._search(point, max(1e-13, 5 * self._noise), 500)
         return norm(found.point - point) + (0.0 if found.converged else 1e3 * found.residual)
+
+    def _search(self, start: Array, tol: float, limit: int) -> Found:
+        """For a fixed point near the start."""
+        if not self.operator.quasi:
+            return find_fixed_point(self.step, start, tol, limit)
+        # A subgradient projection jumps, which defeats extrapolation, and zigzags unless its cuts are kept.
+        # These are at full depth, a guess unless it is declared firm, so they serve this search only.
+        guide, x = Polyhedron(self.size, min(limit, 2 * self.size + 10)), start
+        for steps in range(1, limit + 1):
+            move = self.operator.apply(x.reshape(self.shape)).ravel() - x
+            if (residual := norm(move)) <= tol * (1 + norm(x)):
+                return Found(x, residual, steps, True)
+            guide.add(-move / residual, float(-move @ (x - start + move)) / residual, 0.0)
+            guide.settle(0.1 * residual)
+            x = start + guide.point
+        plain = find_fixed_point(self.step, start, tol, limit)
+        return plain if plain.residual < residual / 2 else Found(x, residual, limit, False)
 
     def _is_projection(self, target: Array, image: Array) -> bool:
         size, gap = 1 + norm(image), norm(target - image)
@@ -174,7 +191,7 @@ class FixedSet:
         size, residual = 1 + norm(point), norm(point - self.step(point))
         if residual <= self._faintest * size:
             return False
-        found = find_fixed_point(self.step, point, max(1e-4 * min(residual, accuracy) / size, 1e-14), 100)
+        found = self._search(point, max(1e-4 * min(residual, accuracy) / size, 1e-14), 100)
         distance = norm(point - found.point)
         if max(distance, residual) <= accuracy:
             return False

@@ -44,10 +44,10 @@ class Witness:
         return np.mean([step(x) for step in self._steps], axis=0) if self._steps else x
 
     def nearby_fixed_point(self, x: Array) -> Found:
-        return find_fixed_point(self.mean_step, x, 1e-12, 200)
+        return find_fixed_point(self.mean_step, x, 1e-12, 200 if x.size < 5000 else 20)
 
-    def judge(self, x: Array, tol: float) -> tuple[float, Residuals]:
-        """The objective and the residuals."""
+    def judge(self, x: Array, *claims: float) -> tuple[float, Residuals]:
+        """The objective and the residuals. Where those could support a claim, they include the distance."""
         value = sum(cost.value(x) for cost in self._costs)
         slope, gap = np.zeros(self._size), 0.0
         for k, (point, gradient) in self._slopes.items():
@@ -68,7 +68,7 @@ class Witness:
         dual = (largest(cone.point) + cone.doubt) / (1 + largest(slope))
         moves = [largest(operator.apply(x) - x) for operator in self._operators]
         residuals = Residuals(max(moves, default=0.0) / (1 + largest(x)), dual, gap / (1 + abs(value)))
-        if max(residuals) <= tol:
+        if max(residuals) <= max(claims):
             found = self.nearby_fixed_point(x)
             distance = norm(found.point - x) + (0.0 if found.converged else 1e3 * found.residual)
             residuals = residuals._replace(primal=max(residuals.primal, distance / (1 + norm(x))))

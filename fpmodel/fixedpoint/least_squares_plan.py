@@ -6,7 +6,7 @@ The inner problem becomes linear equations, in the arrangement that the mapping 
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -14,11 +14,7 @@ import scipy.sparse as sp
 
 from ..compiler.paper_mappings import SADDLE_MAPPINGS
 from ..errors import ModelError
-from ..frontend.model import Model
 from ..frontend.publish import current_value, publish, publish_statistics
-from ..functions.piecewise import Square
-from ..functions.sets import Zero
-from ..linear.arrays import Array
 from ..linear.base import same
 from ..operators.constraints import Argmin, ImplicitConstraint
 from ..operators.inner import solve_closely
@@ -26,56 +22,22 @@ from ..plans.base import Plan, Settings
 from ..plans.deadline import OutOfTime
 from ..plans.form_plan import FormPlan
 from ..plans.result import Result, named_values
+from .least_squares import LeastSquares, as_least_squares
 
 _PLAIN = dict(
     zip(SADDLE_MAPPINGS, ("landweber", "pseudoinverse", "resolvent", "row-projections"), strict=True)
 )
 
 
-class LeastSquares(NamedTuple):
-    """Minimise ‖A x‖² + xᵀ P x − 2 cᵀx subject to A₀ x = b₀. For ‖A x − b‖², P = 0 and c = Aᵀb."""
-
-    x: cp.Expression
-    a: sp.csr_array
-    p: sp.csr_array
-    c: Array
-    a0: sp.csr_array
-    b0: Array
-
-
 def _as_least_squares(inner: Argmin) -> LeastSquares | None:
-    variables = inner.variables()
-    if any(isinstance(one, ImplicitConstraint) for one in inner.constraints):
-        return None
-    if any(x.is_complex() or x.num_attributes for x in variables):
-        return None
-    model = Model(cp.Problem(cp.Minimize(inner.cost), inner.constraints))
-    form, order = model.form, np.concatenate([model.slots[x.id].index for x in variables])
-    pinned = form.lower == form.upper
-    bounded = np.isfinite(form.lower) | np.isfinite(form.upper)
-    plain = all(isinstance(t.function, Square | Zero) and np.isfinite(t.map.entries) for t in form.terms)
-    if not plain or order.size != form.size or (bounded != pinned).any():
-        return None
-    a = [sp.diags_array(np.sqrt(form.curvature / 2), format="csr")[np.flatnonzero(form.curvature)]]
-    a0, b0 = [sp.eye_array(form.size, format="csr")[np.flatnonzero(pinned)]], [form.lower[pinned]]
-    c = -form.linear / 2
-    for term in form.terms:
-        if isinstance(term.function, Square):
-            a.append(sp.diags_array(np.sqrt(term.function.weight)) @ term.map.sparse())
-            c = c - term.map.adjoint(term.function.weight * term.offset)
-        else:
-            a0.append(term.map.sparse())
-            b0.append(-term.offset)
-    p = form.quadratic.sparse() / 2 if form.quadratic else sp.csr_array((form.size, form.size))
-    x = cp.hstack([cp.vec(variable, order="C") for variable in variables])
-    rows, hard_rows = (sp.vstack(parts, format="csr")[:, order] for parts in (a, a0))
-    return LeastSquares(x, rows, p[order][:, order], c[order], hard_rows, np.concatenate(b0))
+    nested = any(isinstance(one, ImplicitConstraint) for one in inner.constraints)
+    return None if nested else as_least_squares(inner.cost, inner.constraints)
 
 
 def _saddle_equations(problem: LeastSquares) -> list[cp.Constraint]:
     """(A5), as one constraint, so that its rows keep the paper's order."""
-    x, a, p, c, a0, b0 = problem
-    gram = sp.csr_array(a.T @ a + p)
+    x, a, b, p, c, a0, b0 = problem
+    gram, c = sp.csr_array(a.T @ a + p), c + a.T @ b
     if not b0.size:
         return [gram @ x == c]
     saddle = sp.block_array([[gram, a0.T], [a0, None]], format="csr")
@@ -84,12 +46,12 @@ def _saddle_equations(problem: LeastSquares) -> list[cp.Constraint]:
 
 def _fitted_equations(problem: LeastSquares) -> list[cp.Constraint]:
     """A₀ x = b₀, and A x at the one value that it has over all solutions. With these, (A6e) is the same T."""
-    x, a, p, c, a0, b0 = problem
+    x, a, b, p, c, a0, b0 = problem
     rows = sp.vstack([a, p[np.flatnonzero(np.diff(p.indptr))]], format="csr")
     if not rows.nnz:
         return _saddle_equations(problem)
     z = cp.Variable(x.size)
-    cost = (cp.sum_squares(a @ z) if a.nnz else 0) + (cp.quad_form(z, p, assume_PSD=True) if p.nnz else 0)
+    cost = (cp.sum_squares(a @ z - b) if a.nnz else 0) + (cp.quad_form(z, p, assume_PSD=True) if p.nnz else 0)
     stage = cp.Problem(cp.Minimize(cost - 2 * c @ z), [a0 @ z == b0] if b0.size else [])
     with suppress(OutOfTime):
         if solve_closely(FormPlan(stage), 1e-12).status == cp.OPTIMAL:

@@ -15,24 +15,25 @@ from ..frontend.publish import set_values
 from ..frontend.trees import fingerprint
 from ..linear.arrays import Array, joined, largest
 from ..operators.oracles import NoProx
-from ..operators.proximal import Prox
 from ..plans.base import Plan, Settings
 from ..plans.deadline import OutOfTime
 from ..plans.result import Result
 from ..plans.threads import one_blas_pool
 from .describe import MeanOperator, rows
 from .methods import Method, objection
+from .probing import black_boxes, boxes_watched, fixed_points_in, require_nonexpansive
 from .search import drift_evidence, find_fixed_point
 from .stacking import Stacked
 from .staged_plan import StagedPlan
-from .watch import Watch, boxes_watched, starting_value
+from .watch import Watch, starting_value
 
+_ROUGH = 1e-4  # the most that an inaccurate answer's residuals may be
 _SLOW = "Diminishing steps gain digits slowly; without algorithm=, the model is solved with constant ones."
 
 
 class MethodPlan(Plan):
-    def __init__(self, problem: cp.Problem, algorithm: str, options: dict[str, Any]):
-        self.problem, self.algorithm, self._options = problem, algorithm, options
+    def __init__(self, problem: cp.Problem, algorithm: str, options: dict[str, Any], asked: bool = True):
+        self.problem, self.algorithm, self._options, self._asked = problem, algorithm, options, asked
         self.mapping = MeanOperator(problem)
         self._values: tuple[bytes, ...] | None = None
         method = self._method(warm_start=True)
@@ -59,12 +60,13 @@ class MethodPlan(Plan):
     def __str__(self) -> str:
         method = self._method(warm_start=True)
         options = method.options
+        why = " (as asked)" if self._asked else " (no fixed point is a few calls away, as cuts would need)"
         verdict = "; ".join(options.doubts) if options.doubts else ""
         return "\n".join(
             rows(
                 "operators", [repr(operator)[1:-1] for operator in self._model.operators] or ["the identity"]
             )
-            + rows("algorithm", [f"{self.algorithm} (as asked), with diminishing steps", method.summary])
+            + rows("algorithm", [f"{self.algorithm}{why}, with diminishing steps", method.summary])
             + rows("step sizes", [", ".join(f"{name} = {value}" for name, value in options.chosen.items())])
             + rows("guarantee", [f"none: {verdict}" if verdict else method.guarantee])
         )
@@ -77,9 +79,9 @@ class MethodPlan(Plan):
 
     def _default_limit(self) -> int:
         """A few seconds' worth of calls to operators."""
-        leaves = [leaf for operator in self._model.operators for leaf in operator.leaves()]
-        calls = sum(100 if isinstance(leaf, Prox) and not leaf.oracle.is_explicit else 1 for leaf in leaves)
-        return int(np.clip(200_000 // max(calls, 1), 500, 20_000))
+        calls = sum(operator.effort for operator in self._model.operators)
+        boxes = sum(len(black_boxes(operator)) for operator in self._model.operators)
+        return int(np.clip(200_000 // max(calls, boxes * self._model.z.size / 100, 1), 500, 20_000))
 
     def _run(self, settings: Settings) -> Result:
         with one_blas_pool():
@@ -88,9 +90,14 @@ class MethodPlan(Plan):
             self._point, conflict = method.start, ""
             try:
                 with boxes_watched(self.problem.constraints):
+                    for one in fixed_points_in(self.problem.constraints):
+                        if not one.operator.is_affine:
+                            require_nonexpansive(
+                                one.operator, one.expression.shape, f"{self.algorithm} needs that."
+                            )
                     self._iterate(method, watch)
                     if watch.residuals.primal > max(watch.tol, 1e-6) and not watch.stopped:
-                        conflict = self._conflict(method, self._point)
+                        conflict = self._conflict(method, self._point, watch.iterations)
             except NoProx as failure:
                 return watch.result(failure.status, self.algorithm, str(failure))
             except OutOfTime:
@@ -102,8 +109,8 @@ class MethodPlan(Plan):
         values, error = self._model.unpack(self._point), max(watch.residuals)
         if error <= watch.tol:
             return watch.result(cp.OPTIMAL, self.algorithm, values=values)
-        status = cp.OPTIMAL_INACCURATE if error <= 1e-4 and not watch.stopped_by_user else cp.USER_LIMIT
-        return watch.result(status, self.algorithm, f"{watch.why_stopped()} {_SLOW}", values)
+        status = cp.OPTIMAL_INACCURATE if error <= _ROUGH and not watch.stopped_by_user else cp.USER_LIMIT
+        return watch.result(status, self.algorithm, f"{watch.why_stopped()} {self._shortfall(watch)}", values)
 
     def _iterate(self, method: Method, watch: Watch) -> None:
         """Leaves the last iterate in `_point`, however it ends."""
@@ -120,15 +127,23 @@ class MethodPlan(Plan):
                 continue
             if watch.settings.callback is not None:
                 set_values(self.problem, self._model.unpack(point))
-            watch.report(*method.witness.judge(point, watch.tol))
+            watch.report(*method.witness.judge(point, _ROUGH if watch.spent else watch.tol, watch.tol))
             if max(watch.residuals) <= watch.tol:
                 return
 
-    def _conflict(self, method: Method, point: Array) -> str:
-        """Evidence that the operators have no common fixed point, if a short search gives any."""
+    def _shortfall(self, watch: Watch) -> str:
+        if not any(operator.quasi for operator in self._model.operators):
+            return _SLOW
+        moved = f"The operators still move this point by {watch.residuals.primal:.1e} of its size, and it"
+        return f"{moved if watch.residuals.primal < math.inf else 'This point'} is not shown to be optimal."
+
+    def _conflict(self, method: Method, point: Array, steps: int) -> str:
+        """Evidence that the operators have no common fixed point, from a search much shorter than the run."""
         step, operators = method.witness.mean_step, self._model.operators
+        if any(operator.quasi for operator in operators):
+            return ""  # a denoiser is declared so with no proof, and these arguments would lean on it
         explicit = self._default_limit() > 2000
-        found = find_fixed_point(step, point, 1e-12, 300 if explicit else 30)
+        found = find_fixed_point(step, point, 1e-12, 300 if explicit else min(30, steps // 4 + 2))
         if not found.converged and explicit and (evidence := drift_evidence(step, found)):
             return f"The constraints' mean operator has no fixed point: {evidence}."
         gap = max(largest(operator.apply(found.point) - found.point) for operator in operators)

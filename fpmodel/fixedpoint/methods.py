@@ -21,7 +21,7 @@ from ..frontend.trees import summands
 from ..linear.arrays import Array, norm
 from ..operators.oracles import Cost, ProxOracle
 from ..operators.proximal import Projection
-from ..operators.vetting import brief
+from ..operators.vetting import brief, positive
 from ..plans.deadline import OutOfTime
 from .evidence import Witness
 from .options import Options
@@ -46,10 +46,10 @@ PAPER_METHODS = (*_HYBRID, *_INCREMENTAL)
 def objection(name: str, model: Stacked) -> str:
     """Which of the method's assumptions the model fails; nothing if it meets them all."""
     if name in _HYBRID:
-        cost = Cost(model.cost, model.z)
+        cost = model.whole_cost
         if cost.roughness:
             return f"it needs a Lipschitz gradient, and {cost.roughness} has none"
-        return "" if cost.convexity else "it needs a strongly convex objective"
+        return "" if name == "hsdm" or cost.convexity else "it needs a strongly convex objective"
     for term in summands(model.cost):
         if not Cost(term, model.z).is_finite:
             return f"it needs summands that are finite everywhere, and {brief(term)} is not"
@@ -73,7 +73,7 @@ class Method:
 
     def _hybrid(self) -> Callable[[], Iterator[Array]]:
         options, operators = self.options, self._model.operators
-        cost = Cost(self._model.cost, self._model.z)
+        cost = self._model.whole_cost
         self.witness = Witness(operators, [cost], self.start.size)
         # A composition fixes just the common fixed points only if its factors are averaged.
         steps = [
@@ -86,18 +86,16 @@ class Method:
                 x = step(x)
             return x
 
-        convexity, lipschitz = cost.convexity, cost.lipschitz
-        limit = 2 * convexity / lipschitz**2
-        mu = options.number("mu", 1 / lipschitz)
-        alpha = options.schedule("alpha", PowerLaw(1.0, 1.0, max(1.0, 2 / (mu * convexity))), most=1.0)
-        self.summary = f"the objective has strong convexity c = {convexity:.4g}, and L = {lipschitz:.4g}"
-        self.guarantee = (
-            "converges to the solution: only mu·alpha enters a step, so the theorem applies from the n at "
-            f"which that is below 2c/L² = {limit:.3g}"
-        )
-        if isinstance(alpha, PowerLaw):
-            options.expect(0 < alpha.power <= 1, "alpha must tend to 0 and have an infinite sum")
-        options.expect(mu * alpha(0) * lipschitz <= 2, f"mu·alpha must be at most 2/L = {2 / lipschitz:.3g}")
+        # Over an image, Lanczos steps for a modulus that is zero or nearly so would outlast the run.
+        convexity = cost.plain_convexity if self.name == "hsdm" and self.start.size > 2000 else cost.convexity
+        lipschitz = cost.rough_lipschitz
+        # A linear objective sets no step, so the first is about as long as the start.
+        reach = lipschitz or norm(cost.gradient(self.start)) / (1 + norm(self.start)) or 1.0
+        mu = options.number("mu", 1 / reach)
+        alpha = self._strongly_convex(mu, convexity, lipschitz) if convexity else self._convex(lipschitz)
+        if any(one.quasi and not one.averaged for one in operators):
+            self.guarantee += "; and a quasi-nonexpansive operator must be averaged, as relax(T, 0.5) is"
+        options.expect(mu * alpha(0) * lipschitz <= 2, f"mu·alpha must be at most 2/L = {2 / reach:.3g}")
         arguments: dict[str, Any] = {"mu": mu, "alpha": alpha}
         if self.name == "hcgm":
             arguments |= {"delta": self._formula() or self._memory("delta"), "bound": self._bound(False)}
@@ -117,6 +115,31 @@ class Method:
             self.name
         ]
         return partial(run, self.start, self.witness.gradient(0), operator, **arguments)
+
+    def _strongly_convex(self, mu: float, convexity: float, lipschitz: float) -> Schedule:
+        alpha = self.options.schedule("alpha", PowerLaw(1.0, 1.0, max(1.0, 2 / (mu * convexity))), most=1.0)
+        self.summary = f"the objective has strong convexity c = {convexity:.4g}, and L = {lipschitz:.4g}"
+        self.guarantee = (
+            "converges to the solution: only mu·alpha enters a step, so the theorem applies from the n at "
+            f"which that is below 2c/L² = {2 * convexity / lipschitz**2:.3g}"
+        )
+        if isinstance(alpha, PowerLaw):
+            self.options.expect(0 < alpha.power <= 1, "alpha must tend to 0 and have an infinite sum")
+        return alpha
+
+    def _convex(self, lipschitz: float) -> Schedule:
+        """Section 1.2.1 of Slavakis and Yamada."""
+        alpha = self.options.schedule("alpha", PowerLaw(1.0, 0.75, 50.0), most=1.0)
+        self.summary = f"the objective is convex, with L = {lipschitz:.4g}"
+        self.guarantee = (
+            "the distance to the solutions tends to 0, if the fixed points are a bounded set and the "
+            "operator brings every other point nearer to them, as an averaged one does"
+        )
+        if isinstance(alpha, PowerLaw):
+            self.options.expect(
+                0.5 < alpha.power <= 1, "alpha must have an infinite sum, and its squares a finite one"
+            )
+        return alpha
 
     def _memory(self, name: str, scale: float = 1.0) -> Schedule:
         delta = self.options.schedule(name, PowerLaw(0.5 * scale, 0.25), most=1.0, zero=True)
@@ -151,16 +174,32 @@ class Method:
 
     def _bound(self, needed: bool) -> Mapping:
         """The projection onto a bounded set that holds the solutions; by default a very large ball."""
-        bound, variables = self.options.get("bound"), self._model.variables
-        if bound is None and not needed:
-            return lambda x: x
+        bound = self.options.get("bound")
+        return (lambda x: x) if bound is None and not needed else self._projection(bound)
+
+    def _bounds(self, count: int) -> list[Mapping]:
+        """One for all the users, or one each."""
+        bounds = self.options.get("bound")
+        if not (isinstance(bounds, list | tuple) or (isinstance(bounds, np.ndarray) and bounds.ndim)):
+            return [self._projection(bounds)] * count
+        if len(bounds) != count:
+            raise ModelError(
+                f"The option bound takes one bound for all, or one for each of the {count} users."
+            )
+        projections = [self._projection(bound) for bound in bounds]
+        self.options.chosen["bound"] = "one for each user"
+        return projections
+
+    def _projection(self, bound: Any) -> Mapping:
+        variables = self._model.variables
         if isinstance(bound, Projection):
             if len(variables) > 1:
                 raise ModelError("With several variables, the option bound takes the radius of a ball.")
             bound.require_shape(variables[0].shape)
             self.options.chosen["bound"] = str(bound)
             return lambda x: bound.apply(x.reshape(variables[0].shape)).ravel()
-        radius = self.options.number("bound", 1e9 * (1 + norm(self.start)))
+        radius = 1e9 * (1 + norm(self.start)) if bound is None else positive(bound, "The option bound")
+        self.options.chosen["bound"] = f"{radius:.4g}"
         return lambda x: x if norm(x) <= radius else x * (radius / norm(x))
 
     def _incremental(self) -> Callable[[], Iterator[Array]]:
@@ -170,7 +209,8 @@ class Method:
         varying[0] = sum((term for term in terms if term.is_constant()), varying[0])
         costs = [Cost(term, model.z) for term in varying]
         self.witness = Witness(model.operators, costs, self.start.size)
-        users = [self._user(k, varying) for k in range(max(len(varying), len(model.operators)))]
+        bounds = self._bounds(max(len(varying), len(model.operators)))
+        users = [self._user(k, varying, bound) for k, bound in enumerate(bounds)]
         self.summary = (
             f"{len(users)} users: the k-th has the k-th summand, and the k-th constraint's operator"
         )
@@ -180,7 +220,7 @@ class Method:
             reach = self._reach(users, costs)
         except OutOfTime:  # so no step will be taken
             reach = 1.0
-        arguments: dict[str, Any] = {"bound": self._bound(True)}
+        arguments: dict[str, Any] = {}
         if self.name == "halpern-incremental":
             gamma = options.schedule("gamma", PowerLaw(0.05 * reach, 0.48))
             alpha = options.schedule("alpha", PowerLaw(2e-5 / len(users), 0.51), most=1.0)
@@ -208,14 +248,14 @@ class Method:
         }[self.name]
         return partial(run, self.start, users, alpha=alpha, gamma=gamma, **arguments)
 
-    def _user(self, k: int, terms: list[cp.Expression]) -> User:
+    def _user(self, k: int, terms: list[cp.Expression], bound: Mapping) -> User:
         """Where summands or operators run out, the user gets zero or the identity."""
         operators, witness = self._model.operators, self.witness
         operator: Mapping = np.asarray
         if k < len(operators):
             operator = witness.operator(k, 1.0 if operators[k].alpha <= 0.5 else 0.5)
         if k >= len(terms):
-            return User(lambda x, _: x, np.zeros_like, operator)
+            return User(lambda x, _: x, np.zeros_like, operator, bound)
         oracle = ProxOracle(terms[k], [], [self._model.z], brief(terms[k]))
 
         def prox(x: Array, step: float) -> Array:
@@ -223,7 +263,7 @@ class Method:
             witness.note(k, point, (x - point) / step)
             return point
 
-        return User(prox, witness.gradient(k), operator)
+        return User(prox, witness.gradient(k), operator, bound)
 
     def _reach(self, users: list[User], costs: list[Cost]) -> float:
         """A step that goes about as far as the solution is from the start."""
@@ -242,7 +282,7 @@ class Method:
                 break
         reach = max(distance, 0.1 * size) / slope
         # A subgradient step on a steep smooth summand must not overshoot.
-        steepest = max((cost.lipschitz for cost in costs if not cost.roughness), default=0.0)
+        steepest = max((cost.rough_lipschitz for cost in costs if not cost.roughness), default=0.0)
         return min(reach, 2 / steepest) if steepest and "subgradient" in self.name else reach
 
     def _anchors(self, count: int) -> list[Array]:

@@ -1,91 +1,43 @@
-"""From fixed-point and bilevel constraints to ordinary ones, as far as the calculus allows.
-
-Two fixed points of T stay the same distance apart, so every averaged operator inside T moves both by the
-same vector. One fixed point therefore describes them all: each part of T must move its argument just as it
-does at that point. Where no part moves it, Fix(T) is the intersection of the parts' fixed-point sets.
-"""
-
-from dataclasses import dataclass, field
-from typing import NamedTuple
+"""From fixed-point and bilevel constraints to ordinary ones, as far as the calculus allows."""
 
 import cvxpy as cp
 import numpy as np
 
 from ..errors import ModelError
-from ..frontend.trees import declared, linear_excess, stand_in, substitute
+from ..frontend.trees import dense, flat, is_linear
 from ..linear.arrays import Array, largest, norm
 from ..operators.base import BlackBox, Composition, Operator
-from ..operators.combinations import Average, Relaxation
+from ..operators.combinations import Average
 from ..operators.constraints import Argmin, FixedPoint, ImplicitConstraint
-from ..operators.proximal import GradientStep, Projection, Prox
-from .affine import AffineModel, probed_model, stated_model
-from .faces import SOLVED, SolutionSet, Solve, slope_set, solution_set, touching_set
-from .search import Found, drift_evidence, find_fixed_point, firm_step
+from ..operators.families import Family, Slabs
+from ..operators.proximal import Projection, Prox
+from .affine import SMALL, AffineModel
+from .equilibria import Extragradient, gap_problem, joined_projections, monotone_part
+from .faces import SOLVED, Solve, common_set, solution_set
+from .gaps import Gaps, bare, factors
+from .potentials import Potential, potential
+from .probing import acts_affinely, behaves_affinely, expanding_part, require_nonexpansive
+from .resolution import Applied, Opaque, Resolution, Unresolved, membership, small_entry
+from .search import drift_evidence, find_fixed_point, firm_step, polished
+from .spaces import FixedSpace, NoProjection, spanned, unmoved
 
-_NO_GAP = 1e-8  # relative to the fixed point
-
-
-class Unresolved(Exception):
-    """The model's status is settled, or given up on, before its last stage."""
-
-    def __init__(self, status: str, advice: str):
-        super().__init__(advice)
-        self.status, self.advice = status, advice
-
-
-class Opaque(NamedTuple):
-    """A fixed-point constraint that stays one."""
-
-    operator: Operator
-    expression: cp.Expression
-
-
-@dataclass
-class Resolution:
-    constraints: list[cp.Constraint] = field(default_factory=list)
-    opaque: list[Opaque] = field(default_factory=list)
-    # Black boxes that were taken to be affine; that is to be confirmed at the solution.
-    assumed: list[tuple[AffineModel, cp.Expression]] = field(default_factory=list)
-    conclusions: list[tuple[ImplicitConstraint, str]] = field(default_factory=list)
-    parts: list[tuple[ImplicitConstraint, list[cp.Constraint]]] = field(default_factory=list)
-    optima: list[tuple[Argmin, float]] = field(default_factory=list)
-    # The constraints whose constants an earlier stage computed, each with the error that those may carry.
-    computed: dict[int, float] = field(default_factory=dict)
-    exact: bool = True
-    symbolic: bool = True  # True while the constraints hold for any values of the parameters
-
-    def loosened(self) -> list[cp.Constraint]:
-        """The constraints, with room for the errors by which separate stages may contradict one another."""
-        constraints = []
-        for one in self.constraints:
-            if one.id in self.computed and (excess := linear_excess(one)) is not None:
-                one = (excess <= self.computed[one.id]).set_label(one.label)
-            constraints.append(one)
-        return constraints
-
-
-class _Displaced(Operator):
-    """Fixes the x for which `inner` moves x + shift by −move."""
-
-    def __init__(self, inner: Operator, shift: Array, move: Array):
-        self.parts, self.shift, self.move, self.shape = (inner,), shift, move, move.shape
-
-    def __str__(self) -> str:
-        return f"{self.parts[0]} + its gap"
-
-    @property
-    def alpha(self) -> float:
-        return self.parts[0].alpha
-
-    def apply(self, point: Array) -> Array:
-        return self.parts[0].apply(point + self.shift) - self.shift + self.move
+_NEEDS_IT = (
+    "Such an operator may stand alone, among other affine ones, or as a step beside one projection or prox."
+)
 
 
 class Resolver:
-    """`solve` runs the earlier stages."""
+    """`solve` runs the earlier stages.
 
-    def __init__(self, solve: Solve, probe: bool = True):
-        self._solve, self._probe = solve, probe
+    `affine` says what becomes of an affine black box: it is "applied" unless it is small, "written" out as a
+    matrix if that can be done, or left "opaque". `given` is an operator to be applied as it is.
+    """
+
+    def __init__(
+        self, solve: Solve, affine: str = "applied", given: Applied | None = None, keep_rows: bool = False
+    ):
+        self._solve, self._affine, self._given = solve, affine, given
+        self._keep_rows = keep_rows  # for a named mapping, whose formula is meant for the stated rows
         self._out = Resolution()
 
     def resolve(self, constraints: list[cp.Constraint]) -> Resolution:
@@ -94,20 +46,21 @@ class Resolver:
             if not isinstance(constraint, ImplicitConstraint):
                 self._out.constraints.append(constraint)
                 continue
-            symbolic = isinstance(constraint, FixedPoint) and type(_bare(constraint.operator)) is Projection
+            symbolic = isinstance(constraint, FixedPoint) and type(bare(constraint.operator)) is Projection
             self._out.symbolic &= symbolic or not constraint.parameters()
             before = len(self._out.constraints)
             if isinstance(constraint, Argmin):
                 conclusion = self._argmin(constraint)
             else:
                 assert isinstance(constraint, FixedPoint)
-                conclusion = self._fixed_point(_bare(constraint.operator), constraint.expression)
+                conclusion = self._fixed_point(bare(constraint.operator), constraint.expression)
             self._out.conclusions.append((constraint, conclusion))
             self._out.parts.append((constraint, self._out.constraints[before:]))
         return self._out
 
     def _argmin(self, constraint: Argmin) -> str:
-        inner = Resolver(self._solve, self._probe).resolve(constraint.constraints)
+        affine = "opaque" if self._affine == "opaque" else "written"
+        inner = Resolver(self._solve, affine).resolve(constraint.constraints)
         if inner.opaque:
             raise ModelError(
                 f"{constraint.name()} has the black box {inner.opaque[0].operator} inside it, and the "
@@ -115,11 +68,11 @@ class Resolver:
             )
         variables = constraint.variables()
         cost = constraint.cost + sum(cp.sum(0 * x) for x in variables)
-        solutions = solution_set(cost, inner.constraints, self._solve)
-        if solutions.status == cp.INFEASIBLE and inner.computed:
+        solutions = solution_set(cost, inner.constraints, self._solve, self._keep_rows)
+        if solutions.status.startswith("infeasible") and inner.computed:
             solutions = solution_set(cost, inner.loosened(), self._solve)
-        self._accept(solutions, {x.id: x for x in variables}, f"The inner problem of {constraint.name()}")
-        self._out.exact &= inner.exact
+        self._out.accept(solutions, {x.id: x for x in variables}, f"The inner problem of {constraint.name()}")
+        self._out.doubt = self._out.doubt or inner.doubt
         self._out.assumed += inner.assumed
         self._out.conclusions += inner.conclusions
         self._out.optima += [*inner.optima, (constraint, solutions.value)]
@@ -127,214 +80,241 @@ class Resolver:
             f"an earlier stage finds the inner optimum, {solutions.value:.6g}, and the face that attains it"
         )
 
-    def _accept(self, solutions: SolutionSet, expressions: dict[int, cp.Expression], subject: str) -> None:
-        if solutions.status == cp.USER_LIMIT:
-            raise Unresolved(cp.USER_LIMIT, f"{subject} was not solved within the limits.")
-        if solutions.status not in SOLVED:
-            status = cp.INFEASIBLE_INACCURATE if "inaccurate" in solutions.status else cp.INFEASIBLE
-            raise Unresolved(status, f"{subject} is {solutions.status.split('_')[0]}, so it has no solution.")
-        faces = [one.set_label("a face found earlier") for one in solutions.on(expressions)]
-        self._add_computed(faces, max(largest(value.ravel()) for value in solutions.point.values()))
-        self._out.exact &= solutions.exact
-
-    def _add_computed(self, constraints: list[cp.Constraint], size: float) -> None:
-        self._out.constraints += constraints
-        self._out.computed |= {one.id: _NO_GAP * (1 + size) for one in constraints}
-
     def _fixed_point(self, operator: Operator, x: cp.Expression) -> str:
+        if self._given is not None and operator is bare(self._given.space.model.operator):
+            self._apply(self._given, x)
+            return "the mapping that was given, which is only applied"
         if isinstance(operator, Projection):
-            self._out.constraints += _membership(operator, x)
+            self._out.constraints += membership(operator, x)
             return "the set of the projection"
-        if model := stated_model(operator, x.shape):
-            self._equations(model, x)
-            return "an affine operator, so linear equations"
-        if isinstance(operator, BlackBox):
-            return self._black_box(operator, x)
-        leaves = list(operator.leaves())
-        sets = [leaf for leaf in leaves if isinstance(leaf, Projection)]
-        only_sets = len(sets) == len(leaves) and operator.averaged is not None
+        if isinstance(operator, BlackBox) or acts_affinely(operator):
+            return self._indivisible(operator, x)
+        if expanding_part(operator, x.shape) is not None:
+            if not (conclusion := self._equilibria(operator, x)):
+                require_nonexpansive(operator, x.shape, _NEEDS_IT)
+            return conclusion
+        if operator.quasi:
+            self._out.unproved = (
+                f"The parts of {operator} have no common fixed point there. As one is only "
+                "quasi-nonexpansive, nothing is known of other fixed points that the whole may have."
+            )
+            self._each_part(operator, x)
+            return "a part is only quasi-nonexpansive, so the points that all the parts fix"
+        return self._composite(operator, x)
+
+    def _each_part(self, operator: Operator, x: cp.Expression) -> None:
+        operator = bare(operator)
+        parts = factors(operator) if isinstance(operator, Composition) else operator.pieces
+        if isinstance(operator, Family):
+            self._out.constraints += operator.within(x)
+        elif isinstance(operator, Average) or len(parts) > 1:
+            for part in parts:
+                self._each_part(part, x)
+        elif operator.quasi:
+            self._indivisible(operator, x)
+        else:
+            self._fixed_point(operator, x)
+
+    def _composite(self, operator: Operator, x: cp.Expression) -> str:
+        only_sets = all(isinstance(leaf, Projection) for leaf in operator.leaves()) and operator.averaged
         # The origin is often on an axis of symmetry, from where even touching sets are met at once.
         step, start = firm_step(operator, x.shape), np.random.default_rng(0).standard_normal(x.size)
-        explicit = all(leaf.oracle.is_explicit for leaf in leaves if isinstance(leaf, Prox))
-        found = find_fixed_point(step, start, 1e-13, 300) if only_sets and explicit else None
-        # Slow progress is the mark of sets that barely meet, or barely miss.
-        if only_sets and (found is None or found.steps > 30) and (conclusion := self._meet(sets, x)):
+        explicit, problem = operator.is_explicit, potential(operator, x.shape)
+        if only_sets and (conclusion := self._sets(operator, x, start, problem)):
             return conclusion
-        if found and found.converged:
-            return self._from_point(operator, x, found)
-        if potential := _potential(operator, x.shape):
-            variable, cost, constraints = potential
-            solutions = solution_set(cost, constraints, self._solve)
-            subject = f"{operator} has no fixed point: the problem whose minimisers those are"
-            if solutions.status == cp.USER_LIMIT:
-                subject = f"The problem whose minimisers are the fixed points of {operator}"
-            self._accept(solutions, {variable.id: x}, subject)
+        if problem:
+            self._minimisers(operator, problem, x)
             if only_sets:
                 return "the sets do not meet; a stage finds their gaps, and the points that keep them"
             return "the minimisers of a convex function; an earlier stage finds the face that holds them"
-        found = find_fixed_point(step, start, 1e-13 if explicit else 1e-9, 3000 if explicit else 300)
-        if found.residual <= (1e-11 if explicit else 1e-9) * (1 + norm(found.point)):
-            return self._from_point(operator, x, found)
+        found = find_fixed_point(step, start, 1e-13 if explicit else 1e-9, 300 if explicit else 30)
+        if not found.converged and (conclusion := self._equilibria(operator, x, boxes=False)):
+            return conclusion
+        found = find_fixed_point(step, found.point, 1e-13 if explicit else 1e-9, 2700 if explicit else 270)
+        if found.residual <= 1e-9 * (1 + norm(found.point)) and (
+            gaps := self._gaps(operator, x, found.point)
+        ):
+            return self._from_gaps(gaps, x)
         if explicit and (evidence := drift_evidence(step, found)):
             raise Unresolved(cp.INFEASIBLE, f"{operator} has no fixed point: {evidence}.")
-        return f"iterating found no fixed point to start from, so {self._black_box(operator, x)}"
+        return f"iterating found no fixed point to start from, so {self._indivisible(operator, x)}"
 
-    def _meet(self, sets: list[Projection], x: cp.Expression) -> str:
-        """Demand the intersection, if a stage finds a point in it."""
-        point = cp.Variable(x.shape)
-        demands = [demand for leaf in sets for demand in _membership(leaf, point)]
-        common = touching_set(demands, self._solve)
-        if common.status != cp.OPTIMAL:
+    def _sets(self, operator: Operator, x: cp.Expression, start: Array, problem: Potential | None) -> str:
+        """For projections alone. Nothing, if neither a common nor a fixed point is found."""
+        pieces, gaps, quick = _pieces(operator), None, False
+        if operator.is_explicit:
+            # Iterating creeps among many half-spaces. Their faces have closed forms, so a point is enough.
+            staged = problem if any(isinstance(piece, Family) for piece in pieces) else None
+            many = staged and any(isinstance(piece, Slabs) and piece.weights.size > 20 for piece in pieces)
+            found = find_fixed_point(firm_step(operator, x.shape), start, 1e-13, 30 if many else 300)
+            start, quick = found.point, found.converged and found.steps <= 30
+            gaps = self._gaps(operator, x, start) if found.converged else None
+            if gaps is None and staged and self._solve(staged.problem) in SOLVED:
+                gaps = self._gaps(operator, x, start := dense(staged.variable.value).ravel())
+        # Slow progress is the mark of curved sets that only touch.
+        is_plain = gaps and gaps.are_clear and (gaps.longest or quick or all(map(_is_polyhedral, pieces)))
+        conclusion = "" if is_plain else self._meet(operator, x, start)
+        return conclusion or (self._from_gaps(gaps, x) if gaps else "")
+
+    def _gaps(self, operator: Operator, x: cp.Expression, near: Array) -> Gaps | None:
+        """Unless the point cannot be made a fixed one, to the digits that its own size allows."""
+        explicit = operator.is_explicit
+        found = polished(firm_step(operator, x.shape), near, 400 if explicit else 20)
+        gaps = Gaps(operator, found.point.reshape(x.shape))
+        size = norm(found.point) + largest(gaps.lengths)
+        return (
+            gaps if found.residual <= (1e-11 if explicit else 1e-9) * size or found.residual < 1e-25 else None
+        )
+
+    def _from_gaps(self, gaps: Gaps, x: cp.Expression) -> str:
+        before = len(self._out.opaque)
+        for move in gaps.state(x, self._out, self._solve):
+            if acts_affinely(move.part) and self._linear(
+                AffineModel(move.part, x.shape).through(gaps.point.ravel()), x
+            ):
+                continue
+            self._indivisible(gaps.as_black_box(move), x)
+        boxes, count = len(self._out.opaque) - before, f"{gaps.lengths.size:,}"
+        rest = f" ({boxes} of them kept as a black box)" if boxes else ""
+        if not gaps.longest:
+            return f"there is a point that all {count} parts fix, so their intersection{rest}"
+        return (
+            f"the {count} parts have no common fixed point; at a fixed point of the whole their gaps are up "
+            f"to {gaps.longest:.4g}, and each part must keep its gap{rest}"
+        )
+
+    def _meet(self, operator: Operator, x: cp.Expression, near: Array) -> str:
+        """Demand the intersection of the sets, if a stage finds a point in it."""
+        pieces = _pieces(operator)
+
+        def demands(point: cp.Expression) -> list[cp.Constraint]:
+            parts = [membership(one, point) if isinstance(one, Prox) else one.within(point) for one in pieces]
+            return [demand for part in parts for demand in part]
+
+        offset, count = cp.Variable(x.shape), len(list(operator.leaves()))
+        centre = near.reshape(x.shape) if largest(near) > 100 else np.zeros(x.shape)
+        common = common_set(demands(centre + offset), self._solve)
+        if common is False:
             return ""
-        slight = 0.1 * _NO_GAP * (1 + norm(common.point[point.id].ravel()))
-        if common.value > slight:
+        if common is True:
+            self._out.constraints += demands(x)
+            return f"the {count:,} sets have a common point, so their intersection"
+        self._out.accept(common, {offset.id: x - centre}, "The intersection")
+        return f"the {count:,} sets only touch; an earlier stage finds the face that they share"
+
+    def _minimisers(self, operator: Operator, problem: Potential, x: cp.Expression) -> float:
+        solutions = solution_set(problem.cost, problem.constraints, self._solve, self._keep_rows)
+        subject = f"{operator} has no fixed point: the problem whose minimisers those are"
+        if solutions.status == cp.USER_LIMIT:
+            subject = f"The problem whose minimisers are the fixed points of {operator}"
+        self._out.accept(solutions, {problem.variable.id: x}, subject)
+        return solutions.value
+
+    def _equilibria(self, operator: Operator, x: cp.Expression, boxes: bool = True) -> str:
+        """For a prox and an affine step, in either order; otherwise nothing."""
+        parts = joined_projections(operator.parts) if isinstance(operator, Composition) else []
+        bent = [k for k, part in enumerate(parts) if not acts_affinely(part)]
+        if len(bent) != 1 or len(parts) < 2:
             return ""
-        if common.value > -slight and common.exact:
-            self._accept(common, {point.id: x}, "The intersection")
-            return f"the {len(sets)} sets only touch; an earlier stage finds the face that they share"
-        self._out.constraints += [demand for leaf in sets for demand in _membership(leaf, x)]
-        return f"the {len(sets)} sets have a common point, so their intersection"
+        # A rotation of the factors has the same fixed points, but for the affine ones that it moves.
+        outer, after = parts[bent[0]], parts[: bent[0]]
+        step = AffineModel(Composition([*parts[bent[0] + 1 :], *after]), x.shape)
+        if not isinstance(outer, Prox) and not (boxes and outer.alpha <= 0.5 and not outer.quasi):
+            return ""
+        if after:
+            inner = cp.Variable(x.shape, name="before the step")
+            last = AffineModel(Composition(after), x.shape)
+            if not last.write_out():
+                return ""
+            self._out.constraints.append(flat(x) == flat(inner) - last.matrix @ flat(inner) + last.offset)
+            x = inner
+        if not step.operator.is_affine:
+            self._out.assumed.append((step, x))
+        if isinstance(outer, Prox):
+            self._minimisers(operator, gap_problem(outer, step), x)
+            return "a monotone variational inequality; an earlier stage finds the face of its solutions"
+        monotone_part(step)
+        self._out.opaque.append(Opaque(Extragradient(outer, step), x))
+        return (
+            "a monotone variational inequality over a black box, known through the half-spaces that it gives"
+        )
 
-    def _equations(self, model: AffineModel, x: cp.Expression) -> None:
-        equations = model.equations(x)
-        if equations is None:
-            advice = f"{model.operator} has no fixed point: the equations T(x) = x contradict one another."
-            raise Unresolved(cp.INFEASIBLE, advice)
-        self._add_computed(equations, largest(model.offset))
-
-    def _black_box(self, operator: Operator, x: cp.Expression) -> str:
-        if self._probe and (model := probed_model(operator, x.shape)):
-            self._equations(model, x)
-            self._out.assumed.append((model, x))
-            return (
-                "a black box that probing shows to be affine, so linear equations, confirmed at the solution"
-            )
+    def _indivisible(self, operator: Operator, x: cp.Expression) -> str:
+        """An affine operator, or one that is known only by its values."""
+        affine = acts_affinely(operator) or (bool(operator.parts) and behaves_affinely(operator, x.shape))
+        if affine and (how := self._linear(AffineModel(operator, x.shape), x)):
+            if operator.is_affine:
+                return f"an affine operator, so {how}"
+            return f"a black box that probing shows to be affine, so {how}, confirmed at the solution"
+        require_nonexpansive(operator, x.shape, "Cuts need that.")
         self._out.opaque.append(Opaque(operator, x))
         return "a black box, known through the half-spaces that its values give"
 
-    def _from_point(self, operator: Operator, x: cp.Expression, found: Found) -> str:
-        before = len(self._out.opaque)
-        point = found.point.reshape(x.shape)
-        gaps = self._same_moves(operator, point, _Anchor(x, point))
-        boxes = len(self._out.opaque) - before
-        rest = f" ({boxes} of them kept as a black box)" if boxes else ""
-        if not any(gaps):
-            return f"iterating finds a point that all {len(gaps)} parts fix, so their intersection{rest}"
-        return (
-            f"the {len(gaps)} parts have no common fixed point; iterating finds their gaps, up to "
-            f"{max(gaps):.4g}, and each part must keep its gap{rest}"
-        )
+    def _linear(self, model: AffineModel, x: cp.Expression) -> str:
+        """State the fixed points of an affine operator, and say how; nothing if they cannot be stated."""
+        stated = model.operator.is_affine
+        if self._affine == "opaque" and not stated:
+            return ""
+        written = stated or model.size <= SMALL or self._affine == "written"
+        how = self._equations(model, x) if written else ""
+        how = how or self._matrix_free(model, x) or ("" if written else self._equations(model, x))
+        if how and not stated:
+            self._out.assumed.append((model, x))
+        return how
 
-    def _same_moves(self, operator: Operator, point: Array, anchor: "_Anchor") -> list[float]:
-        """Demand that the operator moves its argument as it moves `point`. Gives the lengths of the gaps."""
-        operator = _bare(operator)
-        is_affine = operator.image(anchor.x) is not None
-        if isinstance(operator, Average) and not is_affine:
-            return [gap for part in operator.parts for gap in self._same_moves(part, point, anchor)]
-        if isinstance(operator, Composition) and not is_affine and len(factors := _factors(operator)) > 1:
-            gaps = []
-            for factor in reversed(factors):
-                gaps += self._same_moves(factor, point, anchor)
-                point = factor.apply(point)
-            return gaps
-        image = operator.apply(point)
-        move = point - image
-        gap = 0.0 if anchor.negligible(move) else norm(move.ravel())
-        if isinstance(operator, Projection) and not gap:
-            shifted = anchor.at(image)
-            if shifted is anchor.x:
-                self._out.constraints += _membership(operator, shifted)
-            else:
-                self._add_computed(_membership(operator, shifted), largest(image.ravel()))
-        elif isinstance(operator, Prox | GradientStep):
-            constraints, at = (operator.constraints, image) if isinstance(operator, Prox) else ([], point)
-            x = operator.variable if isinstance(operator, Prox) else cp.Variable(point.shape)
-            cost = substitute(operator.cost, {operator.variable.id: x})
-            solutions = slope_set(cost, constraints, x, at, move / operator.step, self._solve)
-            if solutions.status not in SOLVED:
-                raise Unresolved(cp.USER_LIMIT, f"The face of {operator} that its gap exposes was not found.")
-            self._accept(solutions, {x.id: anchor.x + (solutions.point[x.id] - anchor.point)}, str(operator))
-        elif model := stated_model(operator, point.shape):
-            model.offset = model.matrix @ anchor.point.ravel()
-            self._equations(model, anchor.x)
+    def _equations(self, model: AffineModel, x: cp.Expression) -> str:
+        if not model.write_out():
+            return ""
+        if (equations := model.equations(x)) is None:
+            raise contradiction(model)
+        self._out.add_computed(equations, 0.0)
+        self._out.doubt = self._out.doubt or model.doubt
+        return "linear equations"
+
+    def _matrix_free(self, model: AffineModel, x: cp.Expression) -> str:
+        space = FixedSpace(model)
+        try:
+            if space.point is None:
+                raise contradiction(model)
+            basis, firm = space.basis, space.firm() if space.basis is None else None
+        except NoProjection:
+            return ""
+        self._out.doubt = self._out.doubt or space.doubt
+        if basis is not None:
+            self._out.add_computed([spanned(x, space.point, basis)], small_entry(space.point))
+            self._out.spaces.append((space, x))
+            return f"an affine set of dimension {basis.shape[1]}, found by {space.how}"
+        if firm is None:
+            return ""
+        self._apply(Applied(space, firm, cp.Variable(x.shape, name="fixed point")), x)
+        return "linear equations that stay matrix-free"
+
+    def _apply(self, applied: Applied, x: cp.Expression) -> None:
+        if isinstance(x, cp.Variable) and not any(x.attributes[name] for name in _FEWER_ENTRIES):
+            applied = applied._replace(variable=x)
         else:
-            shift = point - anchor.point
-            in_place = not gap and anchor.negligible(shift)
-            self._black_box(operator if in_place else _Displaced(operator, shift, move), anchor.x)
-        return [gap]
+            self._out.constraints.append(applied.variable == x)
+        self._out.constraints.append(equation := unmoved(applied.variable, applied.firm))
+        self._out.applied.append(applied._replace(equation=equation))
+        self._out.spaces.append((applied.space, x))
 
 
-class _Anchor(NamedTuple):
-    """The constrained expression, and one value of it that is a fixed point."""
-
-    x: cp.Expression
-    point: Array
-
-    def negligible(self, move: Array) -> bool:
-        return norm(move.ravel()) <= _NO_GAP * (1 + norm(self.point.ravel()))
-
-    def at(self, value: Array) -> cp.Expression:
-        """The shift of x that has this value where x has the anchor's."""
-        return self.x if self.negligible(value - self.point) else self.x + (value - self.point)
+_FEWER_ENTRIES = ("symmetric", "PSD", "NSD", "diag", "sparsity")
 
 
-def _bare(operator: Operator) -> Operator:
-    while isinstance(operator, Relaxation):
-        operator = operator.inner
-    return operator
+def contradiction(model: AffineModel) -> Unresolved:
+    advice = f"{model.operator} has no fixed point: the equations T(x) = x contradict one another."
+    return Unresolved(cp.INFEASIBLE, advice)
 
 
-def _factors(composition: Composition) -> list[Operator]:
-    """The factors, of which one at most is not averaged: two such can undo each other's moves."""
-    parts = list(composition.parts)
-    loose = [k for k, part in enumerate(parts) if not part.averaged]
-    if len(loose) < 2:
-        return parts
-    return [*parts[: loose[0]], Composition(parts[loose[0] : loose[-1] + 1]), *parts[loose[-1] + 1 :]]
+def _is_polyhedral(piece: Operator) -> bool:
+    return isinstance(piece, Slabs) or (
+        isinstance(piece, Prox)
+        and all(map(is_linear, piece.constraints))
+        and not piece.variable.num_attributes
+    )
 
 
-def _membership(operator: Prox, x: cp.Expression) -> list[cp.Constraint]:
-    """x lies in the operator's set."""
-    constraints = [substitute(constraint, {operator.variable.id: x}) for constraint in operator.constraints]
-    return constraints if x is operator.variable else constraints + declared(operator.variable, x)
-
-
-def _potential(
-    operator: Operator, shape: tuple[int, ...]
-) -> tuple[cp.Variable, cp.Expression, list[cp.Constraint]] | None:
-    """For T = prox g ∘ (I − ∇φ), the problem "minimise g + φ", whose solutions are the fixed points.
-
-    A prox is itself I − ∇φ, with its Moreau envelope for φ, and so is any mean or relaxation of such maps.
-    """
-    outer: Prox | None = None
-    if isinstance(operator, Prox):
-        outer, pending = operator, []
-    elif isinstance(operator, Composition):
-        if len(operator.parts) != 2 or not isinstance(operator.parts[0], Prox):
-            return None
-        outer, pending = operator.parts[0], [(1.0, operator.parts[1])]
-    else:
-        pending = [(1.0, operator)]
-    x = stand_in(outer.variable) if outer else cp.Variable(shape)
-    terms, constraints = [cp.sum(0 * x)], []
-    if outer:
-        terms.append(outer.step * substitute(outer.cost, {outer.variable.id: x}))
-        constraints += _membership(outer, x)
-    while pending:
-        weight, part = pending.pop()
-        if isinstance(part, Average):
-            pending += [(weight * share, one) for share, one in zip(part.weights, part.parts, strict=True)]
-        elif isinstance(part, Relaxation):
-            pending.append((weight * part.weight, part.inner))
-        elif isinstance(part, GradientStep):
-            terms.append(weight * part.step * substitute(part.cost, {part.variable.id: x}))
-        elif isinstance(part, Prox):
-            near = stand_in(part.variable)
-            terms.append(weight * part.step * substitute(part.cost, {part.variable.id: near}))
-            terms.append(weight / 2 * cp.sum_squares(x - near))
-            constraints += _membership(part, near)
-        else:
-            return None
-    # Steps are small where gradients are steep; the stage should see the functions at their own size.
-    steps = [leaf.step for leaf in operator.leaves() if isinstance(leaf, GradientStep)]
-    return x, cp.sum(terms) / min([1.0, *steps]), constraints
+def _pieces(operator: Operator) -> list:
+    """The leaves, with families in place of their members."""
+    return [leaf for piece in operator.pieces for leaf in _pieces(piece)] or [operator]

@@ -25,7 +25,7 @@ class Found(NamedTuple):
 
 def firm_step(operator: Operator, shape: tuple[int, ...]) -> Step:
     """The relaxation of the operator that is firmly nonexpansive, on flat vectors."""
-    weight = min(0.5 / operator.alpha, 1e6)
+    weight = min(0.5 / operator.alpha, 1e6) or 0.5
 
     def step(x: Array) -> Array:
         image = operator.apply(x.reshape(shape)).ravel()
@@ -57,6 +57,18 @@ def find_fixed_point(step: Step, start: Array, tol: float, limit: int) -> Found:
         changes = [*changes[1 - _MEMORY :], new_move - move]
         x, move = new, new_move
     return Found(x, size, steps, True)
+
+
+def polished(step: Step, start: Array, limit: int) -> Found:
+    """From near a fixed point, go on for as long as the residual keeps falling."""
+    best, steps = Found(start, norm(step(start) - start), 1, True), 0
+    while best.residual > 0 and steps < limit:
+        found = find_fixed_point(step, best.point, 0.0, 20)
+        steps, falling = steps + found.steps, found.residual < 0.7 * best.residual
+        best = min(best, found, key=lambda one: one.residual)
+        if not falling:
+            break
+    return best
 
 
 def empty_radius(step: Step, found: Found) -> float:

@@ -17,7 +17,7 @@ from ..linear.arrays import Array, joined, largest, norm
 from ..operators.oracles import NoProx, ProxOracle
 from ..plans.deadline import OutOfTime
 from .cuts import FixedSet
-from .resolve import Opaque, Unresolved
+from .resolution import Opaque, Unresolved
 from .search import drift_evidence, find_fixed_point
 from .watch import Watch
 

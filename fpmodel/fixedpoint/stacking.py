@@ -1,18 +1,20 @@
 """A model as the papers state it: one vector, an objective in summands, and a list of operators."""
 
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from ..errors import ModelError
+from ..frontend.coordinates import affine_parts
 from ..frontend.trees import declared, dense, substitute
 from ..linear.arrays import Array, consecutive, joined
 from ..operators.base import Operator
 from ..operators.constraints import Argmin, FixedPoint, ImplicitConstraint
 from ..operators.oracles import Cost
 from ..operators.proximal import GradientStep, Projection, Prox
-from ..operators.spectra import affine_parts, matrix_norm
+from ..operators.spectra import map_norm
 from ..operators.vetting import brief, continuous, require_convex
 
 
@@ -30,6 +32,8 @@ class _OnEntries(Operator):
         return self.parts[0].alpha
 
     def apply(self, point: Array) -> Array:
+        if self._place.stop - self._place.start == point.size:
+            return self.parts[0].apply(point.reshape(self._inner_shape)).ravel()
         image = point.copy()
         image[self._place] = self.parts[0].apply(point[self._place].reshape(self._inner_shape)).ravel()
         return image
@@ -40,8 +44,8 @@ class _Through(Operator):
 
     def __init__(self, inner: Operator, expression: cp.Expression, z: cp.Variable):
         self.parts, self._inner_shape = (inner,), expression.shape
-        self._matrix, self._offset = affine_parts(expression, z)
-        self._gain = matrix_norm(self._matrix) ** 2 or 1.0
+        self._map, self._offset = affine_parts(expression, z)
+        self._gain = map_norm(self._map) ** 2 or 1.0
 
     def __str__(self) -> str:
         return f"{self.parts[0]}, through its affine argument"
@@ -51,9 +55,9 @@ class _Through(Operator):
         return self.parts[0].alpha
 
     def apply(self, point: Array) -> Array:
-        u = self._matrix @ point + self._offset
+        u = self._map.apply(point) + self._offset
         move = u - self.parts[0].apply(u.reshape(self._inner_shape)).ravel()
-        return point - self._matrix.T @ move / self._gain
+        return point - self._map.adjoint(move) / self._gain
 
 
 class Stacked:
@@ -78,9 +82,16 @@ class Stacked:
             for demand in declared(x, self._views[x.id]):
                 self.operators.append(Projection([demand.set_label(f"{x.name()}'s attribute")], self.z))
 
+    @cached_property
+    def whole_cost(self) -> Cost:
+        return Cost(self.cost, self.z)
+
     def _operator(self, constraint: cp.Constraint) -> Operator:
         if isinstance(constraint, FixedPoint):
             x = constraint.expression
+            if constraint.operator.is_affine and constraint.operator.alpha > 1:
+                equations = substitute(constraint.operator.image(x) == x, self._views)
+                return Projection([equations.set_label(brief(constraint))], self.z)
             if isinstance(x, cp.Variable):
                 return _OnEntries(constraint.operator, self._places[x.id], x.shape)
             return _Through(constraint.operator, substitute(x, self._views), self.z)

@@ -2,8 +2,6 @@
 
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
@@ -12,8 +10,6 @@ import numpy as np
 from ..driver.candidate import Progress, Residuals
 from ..frontend.publish import SOLUTION_PRESENT, current_value, publish, publish_statistics
 from ..linear.arrays import Array
-from ..operators.base import BlackBox, Operator
-from ..operators.constraints import Argmin, FixedPoint
 from ..plans.base import Settings
 from ..plans.deadline import seconds_left
 from ..plans.result import Result, named_values
@@ -92,42 +88,3 @@ def starting_value(variable: cp.Variable) -> Array:
 
 def dual_values(constraint: cp.Constraint) -> list[Any]:
     return [dual.value for dual in constraint.dual_variables]
-
-
-def fixed_points_in(constraints: list[cp.Constraint]) -> Iterator[FixedPoint]:
-    for constraint in constraints:
-        if isinstance(constraint, FixedPoint):
-            yield constraint
-        elif isinstance(constraint, Argmin):
-            yield from fixed_points_in(constraint.constraints)
-
-
-def black_boxes(operator: Operator) -> list[BlackBox]:
-    return [leaf for leaf in operator.leaves() if isinstance(leaf, BlackBox)]
-
-
-@contextmanager
-def boxes_watched(constraints: list[cp.Constraint]) -> Iterator[None]:
-    """Probe each black box, and compare its successive calls for as long as the block runs."""
-    found = {
-        (id(box), constraint.expression.shape): box
-        for constraint in fixed_points_in(constraints)
-        for box in black_boxes(constraint.operator)
-    }
-    for box in found.values():
-        box.watch(True)
-    try:
-        random = np.random.default_rng(0)
-        for (_, shape), box in found.items():
-            for scale in (1e-2, 1.0, 1e2):
-                point = scale * random.standard_normal(shape)
-                # Nearby pairs show local stretching, and following the images finds its direction.
-                change = random.standard_normal(shape)
-                for _ in range(5):
-                    length = float(np.linalg.norm(change)) or 1.0
-                    change = box.apply(point + 0.01 * scale * change / length) - box.apply(point)
-                box.apply(box.apply(point))
-        yield
-    finally:
-        for box in found.values():
-            box.watch(False)

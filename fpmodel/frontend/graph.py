@@ -39,6 +39,7 @@ class Graph:
     cones: list[cp.Constraint]
     constants: list[Pinned]
     copies: dict[int, cp.Variable]
+    linear: cp.Expression  # the cost without its strictly convex atoms
 
 
 def graph_form(cost: cp.Expression, constraints: list[cp.Constraint]) -> Graph:
@@ -49,10 +50,11 @@ def graph_form(cost: cp.Expression, constraints: list[cp.Constraint]) -> Graph:
     rewritten = {}
     for atom, counted in zip(atoms, _counted_entries(cost, atoms), strict=True):
         rewritten[id(atom)] = _rewrite(atom, counted, constraints, constants)
-    cost = _replace(cost, rewritten)
+    straight = {key: new if new.is_affine() else _straight(new) for key, new in rewritten.items()}
+    cost, linear = _replace(cost, rewritten), _replace(cost, straight)
     cones = []
     for constraint in constraints:
-        main, auxiliary = Dcp2Cone().canonicalize_tree(constraint, False)
+        main, auxiliary = Dcp2Cone().canonicalize_tree(_unsquared(constraint), False)
         cones += [*auxiliary, main]
     # Attributes become constraints too, so that they get multipliers.
     variables = variables_of([cost, *cones, *originals])
@@ -61,10 +63,31 @@ def graph_form(cost: cp.Expression, constraints: list[cp.Constraint]) -> Graph:
     cones += [demand for variable in variables for demand in declared(variable, copies[variable.id])]
     return Graph(
         substitute(cost, copies),
-        [standard for cone in cones for standard in _standard(cone)],
+        standard_cones(cones),
         [Pinned(substitute(expression, copies), tail) for expression, tail in constants],
         {variable.id: copies[variable.id] for variable in originals},
+        substitute(linear, copies),
     )
+
+
+def _straight(expression: cp.Expression) -> cp.Expression:
+    """What is left of the expression where the arguments of its atoms are pinned, but for a constant."""
+    rests = {id(atom): cp.Constant(np.zeros(atom.shape)) for atom in _outer_atoms(expression)}
+    for atom in _outer_atoms(expression):
+        if isinstance(atom, cp.log_sum_exp):
+            total = cp.sum(atom.args[0], axis=atom.axis, keepdims=atom.keepdims)
+            rests[id(atom)] = total * (atom.size / atom.args[0].size)
+    return _replace(expression, rests)
+
+
+def _unsquared(constraint: cp.Constraint) -> cp.Constraint:
+    """A ball by its norm. The graph form of its square holds a 1, which suits only some units."""
+    if type(constraint) is Inequality and type(atom := constraint.args[0]) is cp.quad_over_lin:
+        (argument, divisor), bound = atom.args, constraint.args[1]
+        if divisor.is_constant() and bound.is_constant() and constraint.size == 1 and argument.is_affine():
+            square = dense(divisor.value).item() * dense(bound.value).item()
+            return cp.norm(flat(argument)) <= np.sqrt(square) if 0 <= square < np.inf else constraint
+    return constraint
 
 
 def _is_affine_atom(node: Any) -> bool:
@@ -163,15 +186,18 @@ def _affine(argument: cp.Expression, constraints: list[cp.Constraint]) -> cp.Exp
     return bound
 
 
+def standard_cones(constraints: list[cp.Constraint]) -> list[cp.Constraint]:
+    return [standard for constraint in constraints for standard in _standard(constraint)]
+
+
 def _standard(cone: cp.Constraint) -> list[cp.Constraint]:
     """Linear constraints as flat Zero and NonNeg, second-order cones by columns, and PSD by matrices."""
     if isinstance(cone, Equality | Zero):
         return [Zero(flat(cone.expr))]
     if isinstance(cone, Inequality | NonPos | NonNeg):
         slack = flat(cone.expr if isinstance(cone, NonNeg) else -cone.expr)
-        for variable in slack.variables():
-            variable.value = np.zeros(variable.shape)
-        finite = np.flatnonzero(dense(slack.value) != np.inf)
+        zeros = {variable.id: cp.Constant(np.zeros(variable.shape)) for variable in slack.variables()}
+        finite = np.flatnonzero(dense(substitute(slack, zeros).value) != np.inf)
         return [NonNeg(slack if finite.size == slack.size else slack[finite])] if finite.size else []
     if isinstance(cone, SOC):
         height, body = flat(cone.args[0]), cone.args[1]

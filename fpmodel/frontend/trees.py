@@ -123,6 +123,14 @@ def _number(node: cp.Expression) -> float | None:
     return dense(node.value).item() if isinstance(node, cp.Constant) and node.size == 1 else None
 
 
+def is_equality(constraint: cp.Constraint) -> bool:
+    return isinstance(constraint, Equality | cp.Zero)
+
+
+def is_linear(constraint: cp.Constraint) -> bool:
+    return isinstance(constraint, Equality | Inequality) and constraint.expr.is_affine()
+
+
 def linear_excess(constraint: cp.Constraint) -> cp.Expression | None:
     """By how much each entry of an `==` or `<=` is violated; None for any other constraint."""
     if isinstance(constraint, Equality):

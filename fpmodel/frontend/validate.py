@@ -104,6 +104,8 @@ def _is_dcp(item: Any) -> bool:
 
 def explain_nonconvexity(item: Any) -> str | None:
     """Why an expression, constraint or objective breaks the DCP rules; None if it does not."""
+    if _is_plainly_linear(item, set()):
+        return None
     settle_quadratics([item])
     return None if item.is_dcp() else _explanation(item)
 

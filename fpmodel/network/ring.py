@@ -119,14 +119,14 @@ class Ring:
             return image
 
         # The prox and the operator share one trip.
-        return User(prox_then_operator, subgradient, np.asarray if self.proximal else operator)
+        return User(prox_then_operator, subgradient, np.asarray if self.proximal else operator, self._bound)
 
     def _bound(self, x: Array) -> Array:
         return x if norm(x) <= self.radius else x * (self.radius / norm(x))
 
     def run(self, session: Session) -> bool:
         start, users = np.zeros(self.steps.size), [self._user(k) for k in self.order]
-        iterate = partial(_ITERATIONS[self.algorithm], alpha=self.alpha, gamma=self.gamma, bound=self._bound)
+        iterate = partial(_ITERATIONS[self.algorithm], alpha=self.alpha, gamma=self.gamma)
         if not self.parallel:
             iterate = partial(iterate, seed=None)
         if self.algorithm == "halpern-incremental":

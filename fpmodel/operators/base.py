@@ -7,10 +7,11 @@ import cvxpy as cp
 import numpy as np
 
 from ..errors import ModelError
+from ..frontend.coordinates import affine_parts
 from ..frontend.trees import distinct, fingerprint, substitute
 from ..linear.arrays import Array
 from ..plans.deadline import OutOfTime, uninterrupted
-from .spectra import affine_parts, averagedness
+from .spectra import averagedness
 from .vetting import brief, only_variable, positive
 
 Shape = tuple[int, ...]
@@ -22,11 +23,12 @@ _IMPRECISION = 1e-6
 
 
 class Operator:
-    """A nonexpansive map from arrays to arrays of the same shape.
+    """A map from arrays to arrays of the same shape, whose fixed points are a convex set.
 
-    `Operator(function)` wraps any callable, and `Operator(Q @ x + p)` an affine cvxpy expression of one
-    variable. `averaged=α` declares that the map is (1 − α)·I + α·N with N nonexpansive; 0.5 means firmly
-    nonexpansive. Call an operator on an array to apply it. `S @ T` applies T, then S.
+    `Operator(Q @ x + p)` is any affine cvxpy expression of one variable. `Operator(function)` wraps a
+    callable that is affine or nonexpansive. `averaged=α` declares that the map is (1 − α)·I + α·N with N
+    nonexpansive; 0.5 means firmly so. `quasi=True` weakens either claim to distances from fixed points.
+    Call an operator on an array to apply it. `S @ T` applies T, then S.
     """
 
     shape: Shape | None = None  # None: any
@@ -38,12 +40,12 @@ class Operator:
             return object.__new__(Affine if isinstance(function, cp.Expression) else BlackBox)
         return object.__new__(cls)
 
-    def __init__(self, function: Callable[[Array], Any] | cp.Expression, averaged: float | None = None):
+    def __init__(self, function: Any, averaged: float | None = None, quasi: bool = False):
         raise NotImplementedError
 
     @property
     def averaged(self) -> float | None:
-        """α in (0, 1) where the operator is known to be α-averaged; None where it is only nonexpansive."""
+        """α in (0, 1) where the operator is known to be α-averaged; None where it is not."""
         return self.alpha if self.alpha < 1 - ROUNDING else None
 
     def __call__(self, point: Any) -> Array:
@@ -61,20 +63,45 @@ class Operator:
 
     def __repr__(self) -> str:
         kind = f"{self.alpha:.4g}-averaged" if self.averaged else "nonexpansive"
-        return f"<{self}: {kind}>"
+        return f"<{self}: {'may expand distances' if self.alpha > 1 else 'quasi-' * self.quasi + kind}>"
 
     @property
     def alpha(self) -> float:
-        """The averagedness, with 1 for a map that is only nonexpansive."""
+        """The averagedness: 1 for a map that is only nonexpansive, and infinite if it need not be that."""
         raise NotImplementedError
+
+    @property
+    def quasi(self) -> bool:
+        """Whether `alpha` speaks only of the distances to fixed points."""
+        return any(part.quasi for part in self.parts)
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether it is stated as affine."""
+        return bool(self.parts) and all(part.is_affine for part in self.parts)
+
+    @property
+    def pieces(self) -> tuple["Operator", ...]:
+        """The parts as they are applied, in which many like ones may have become one."""
+        return self.parts
+
+    @property
+    def is_explicit(self) -> bool:
+        """Whether it is applied with no inner plan."""
+        return all(piece.is_explicit for piece in self.pieces)
+
+    @property
+    def effort(self) -> float:
+        """The cost of applying it, in closed-form projections."""
+        return sum(piece.effort for piece in self.pieces) or 1.0
 
     def apply(self, point: Array) -> Array:
         """The image of a finite array of the right shape. Write to neither."""
         raise NotImplementedError
 
-    def image(self, expression: cp.Expression) -> cp.Expression | None:
+    def image(self, expression: cp.Expression) -> cp.Expression:
         """The image of an expression, where the operator is stated as affine."""
-        return None
+        raise NotImplementedError
 
     def parameters(self) -> list[cp.Parameter]:
         return distinct(parameter for part in self.parts for parameter in part.parameters())
@@ -91,16 +118,17 @@ class Operator:
 
 
 class BlackBox(Operator):
-    """A callable. Each call is compared with the one before, to catch a false declaration."""
+    """A callable. While it is watched, each call is compared with the last, to catch a false declaration."""
 
-    def __init__(self, function: Callable[[Array], Any], averaged: float | None = None):
+    def __init__(self, function: Callable[[Array], Any], averaged: float | None = None, quasi: bool = False):
         if not callable(function):
             raise ModelError(
                 f"Operator takes a callable or an affine cvxpy expression such as Q @ x + p, "
                 f"not {type(function).__name__}."
             )
         self.function = function
-        self._alpha = _declared_alpha(averaged)
+        self._alpha, self._quasi = _declared_alpha(averaged), _declared_quasi(quasi)
+        self.acts_affinely = False  # as of the last probing
         self._last: tuple[Array, Array] | None = None
         self._watching = 0
 
@@ -111,16 +139,19 @@ class BlackBox(Operator):
     def alpha(self) -> float:
         return self._alpha
 
+    @property
+    def quasi(self) -> bool:
+        return self._quasi
+
     def __call__(self, point: Any) -> Array:
         # The callable may read data that its owner changes between calls.
         self._last = None
         return super().__call__(point)
 
     def apply(self, point: Array) -> Array:
-        point = np.array(point)
         try:
             with uninterrupted():
-                answer = self.function(point.copy())
+                answer = self.function(np.array(point))
         except (ModelError, OutOfTime):
             raise
         except Exception as error:
@@ -131,7 +162,7 @@ class BlackBox(Operator):
         if result.shape != point.shape:
             raise ModelError(f"{self} returned shape {result.shape} for an array of shape {point.shape}.")
         if self._watching:
-            self._compare(point, result)
+            self._compare(np.array(point), result)
         return result
 
     def watch(self, on: bool) -> None:
@@ -150,7 +181,8 @@ class BlackBox(Operator):
         if np.linalg.norm(after) > allowed:
             raise ModelError(
                 f"{self} is not nonexpansive: it took two points {distance:.4g} apart to two points "
-                f"{np.linalg.norm(after):.4g} apart."
+                f"{np.linalg.norm(after):.4g} apart. If it moves no point away from its fixed points, "
+                "declare it with quasi=True."
             )
         if np.linalg.norm(after - (1 - self._alpha) * before) > allowed - (1 - self._alpha) * distance:
             raise ModelError(
@@ -162,7 +194,9 @@ class BlackBox(Operator):
 class Affine(Operator):
     """x ↦ an affine expression of x."""
 
-    def __init__(self, function: cp.Expression, averaged: float | None = None):
+    _alpha: float | None
+
+    def __init__(self, function: cp.Expression, averaged: float | None = None, quasi: bool = False):
         self.variable = only_variable([function], "Operator")
         if not function.is_affine():
             raise ModelError(f"Operator takes a callable or an affine expression; {brief(function)} is not.")
@@ -173,6 +207,7 @@ class Affine(Operator):
             )
         self.expression, self.shape = function, function.shape
         self._declared = _declared_alpha(averaged)
+        _declared_quasi(quasi)  # it says nothing more of an affine map
         self._parameters = function.parameters()
         self._values: tuple[bytes, ...] | None = None
         if not self._parameters:
@@ -184,11 +219,17 @@ class Affine(Operator):
     @property
     def alpha(self) -> float:
         self._refresh()
+        if self._alpha is None:
+            self._alpha = averagedness(self._map, self._declared)
         return self._alpha
+
+    @property
+    def is_affine(self) -> bool:
+        return True
 
     def apply(self, point: Array) -> Array:
         self._refresh()
-        return (self._matrix @ point.ravel() + self._offset).reshape(point.shape)
+        return (self._map.apply(point.ravel()) + self._offset).reshape(point.shape)
 
     def image(self, expression: cp.Expression) -> cp.Expression:
         return substitute(self.expression, {self.variable.id: expression})
@@ -200,11 +241,10 @@ class Affine(Operator):
         values = fingerprint(self._parameters)
         if values == self._values:
             return
-        self._matrix, self._offset = affine_parts(self.expression, self.variable)
-        norm, self._alpha = averagedness(self._matrix, self._declared)
-        if norm > 1 + ROUNDING:
-            raise ModelError(f"{self} is not nonexpansive: its linear part has norm {norm:.10g}, above 1.")
-        if self._alpha > self._declared + 1e-6:
+        self._map, self._offset = affine_parts(self.expression, self.variable)
+        # The spectrum is dear, and most uses of an affine operator need none.
+        self._alpha = averagedness(self._map, self._declared) if self._declared < 1 else None
+        if self._alpha is not None and self._alpha > self._declared + 1e-6:
             raise ModelError(f"{self} is not {self._declared:g}-averaged. Leave `averaged` out.")
         self._values = values
 
@@ -224,7 +264,7 @@ class Composition(Operator):
     @property
     def alpha(self) -> float:
         if not all(part.averaged for part in self.parts):
-            return 1.0
+            return max(1.0, *(part.alpha for part in self.parts))
         total = sum(part.alpha / (1 - part.alpha) for part in self.parts)
         return total / (1 + total)
 
@@ -233,11 +273,9 @@ class Composition(Operator):
             point = part.apply(point)
         return point
 
-    def image(self, expression: cp.Expression) -> cp.Expression | None:
+    def image(self, expression: cp.Expression) -> cp.Expression:
         for part in reversed(self.parts):
             expression = part.image(expression)
-            if expression is None:
-                break
         return expression
 
 
@@ -268,6 +306,12 @@ def _declared_alpha(averaged: Any) -> float:
     if alpha > 1:
         raise ModelError(f"Operator's `averaged` must lie in (0, 1], not {alpha:g}.")
     return alpha
+
+
+def _declared_quasi(quasi: Any) -> bool:
+    if not isinstance(quasi, bool | np.bool_):
+        raise ModelError(f"Operator's `quasi` must be True or False, not {brief(quasi)}.")
+    return bool(quasi)
 
 
 def _real_array(value: Any, what: str) -> Array:

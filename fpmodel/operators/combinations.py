@@ -7,8 +7,12 @@ import cvxpy as cp
 import numpy as np
 
 from ..errors import ModelError
+from ..frontend.simple_sets import simple_set
+from ..frontend.trees import fingerprint
 from ..linear.arrays import Array
 from .base import ROUNDING, Operator, common_shape, listed, require_operator
+from .families import grouped
+from .proximal import Projection
 from .vetting import brief, positive
 
 
@@ -18,6 +22,8 @@ class Average(Operator):
     def __init__(self, parts: list[Operator], weights: list[float]):
         self.parts, self.weights = tuple(parts), weights
         self.shape = common_shape(self.parts)
+        self._parameters = super().parameters()
+        self._grouped: tuple[tuple[bytes, ...], list[tuple[float, Operator]]] | None = None
 
     def __str__(self) -> str:
         return f"average({', '.join(listed(self.parts))})"
@@ -26,17 +32,30 @@ class Average(Operator):
     def alpha(self) -> float:
         return sum(weight * part.alpha for weight, part in zip(self.weights, self.parts, strict=True))
 
-    def apply(self, point: Array) -> Array:
-        total = np.zeros(point.shape)
-        for weight, part in zip(self.weights, self.parts, strict=True):
-            total += weight * part.apply(point)
-        return total
+    @property
+    def terms(self) -> list[tuple[float, Operator]]:
+        """Weights and operators with the same sum. Projections onto half-spaces or balls come as families."""
+        values = fingerprint(self._parameters)
+        if self._grouped is None or self._grouped[0] != values:
+            sets = [
+                simple_set(part.constraints, part.variable) if isinstance(part, Projection) else None
+                for part in self.parts
+            ]
+            self._grouped = values, grouped(self.parts, self.weights, sets)
+        return self._grouped[1]
 
-    def image(self, expression: cp.Expression) -> cp.Expression | None:
-        images: list[Any] = [part.image(expression) for part in self.parts]
-        if any(image is None for image in images):
-            return None
-        return sum(weight * image for weight, image in zip(self.weights, images, strict=True))
+    @property
+    def pieces(self) -> tuple[Operator, ...]:
+        return tuple(piece for _, piece in self.terms)
+
+    def apply(self, point: Array) -> Array:
+        # Adding up moves, not images, leaves untouched entries exactly as they were.
+        return point + sum(weight * (piece.apply(point) - point) for weight, piece in self.terms)
+
+    def image(self, expression: cp.Expression) -> cp.Expression:
+        return sum(
+            weight * part.image(expression) for weight, part in zip(self.weights, self.parts, strict=True)
+        )
 
 
 class Relaxation(Operator):
@@ -51,6 +70,8 @@ class Relaxation(Operator):
     @property
     def alpha(self) -> float:
         alpha = self.weight * self.inner.alpha
+        if alpha > 1 + ROUNDING and (self.is_affine or alpha == np.inf):
+            return np.inf
         if alpha > 1 + ROUNDING:
             raise ModelError(
                 f"{self} may expand distances: the weight must be at most {1 / self.inner.alpha:.6g}."
@@ -60,9 +81,8 @@ class Relaxation(Operator):
     def apply(self, point: Array) -> Array:
         return point + self.weight * (self.inner.apply(point) - point)
 
-    def image(self, expression: cp.Expression) -> cp.Expression | None:
-        image = self.inner.image(expression)
-        return None if image is None else (1 - self.weight) * expression + self.weight * image
+    def image(self, expression: cp.Expression) -> cp.Expression:
+        return (1 - self.weight) * expression + self.weight * self.inner.image(expression)
 
 
 def average(operators: Iterable[Operator], weights: Iterable[float] | None = None) -> Operator:

@@ -20,7 +20,7 @@ def solve_closely(plan: FormPlan, tol: float, max_iter: int | None = None) -> Re
         nonlocal best, idle
         error = max(progress.primal, progress.dual, progress.gap)
         best, idle = (error, 0) if error < 0.5 * best else (best, idle + 1)
-        return seconds_left() == 0 or (best <= _ENOUGH and idle >= 20)
+        return seconds_left() == 0 or (error <= _ENOUGH and idle >= 20)
 
     keep_time()
     result = plan.solve(tol=tol, max_iter=max_iter, callback=observe)

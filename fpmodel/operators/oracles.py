@@ -23,6 +23,7 @@ from ..frontend.trees import (
 )
 from ..functions.piecewise import Square
 from ..linear.arrays import Array, joined, largest
+from ..linear.spectrum import largest_eigenvalue as eigenvalue_bound
 from ..plans.form_plan import FormPlan
 from .explicit_prox import Minimiser, explicit_minimiser
 from .inner import solve_closely
@@ -188,6 +189,19 @@ class Cost:
         return largest_eigenvalue(lambda v: self._curved(v, form.terms), form.size)
 
     @cached_property
+    def rough_lipschitz(self) -> float:
+        """Up to 3% too high on a large model, where the exact constant can take thousands of products."""
+        form = self._form
+        if form.size <= 2000 or (form.quadratic is None and not form.terms):
+            return self.lipschitz
+        return eigenvalue_bound(lambda v: self._curved(v, form.terms), form.size)
+
+    @property
+    def plain_convexity(self) -> float:
+        """The modulus of strong convexity that the squares of single entries give."""
+        return float(self._form.curvature.min()) if self._is_direct else 0.0
+
+    @cached_property
     def convexity(self) -> float:
         """The modulus of strong convexity that the quadratic terms give."""
         form = self._form
@@ -195,7 +209,7 @@ class Cost:
         if not self._is_direct:
             return 0.0
         if form.quadratic is None and not squares:
-            return float(form.curvature.min())
+            return self.plain_convexity
         top = largest_eigenvalue(lambda v: self._curved(v, squares), form.size)
         least = top - largest_eigenvalue(lambda v: top * v - self._curved(v, squares), form.size, 2000)
         return least if least > 1e-10 * top else 0.0

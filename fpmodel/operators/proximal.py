@@ -14,6 +14,8 @@ from .constraints import ImplicitConstraint
 from .oracles import Cost, ProxOracle
 from .vetting import brief, constraint_list, convex_cost, only_variable, positive, require_convex
 
+_NO_COST = cp.Constant(0.0)
+
 
 class Prox(Operator):
     """v ↦ the minimiser of cost(x) + ‖x − v‖² / (2 step), subject to `constraints` and x's attributes."""
@@ -30,7 +32,7 @@ class Prox(Operator):
         return 0.5
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "oracle"}
+        return {name: value for name, value in vars(self).items() if name not in ("oracle", "_parameters")}
 
     @cached_property
     def oracle(self) -> ProxOracle:
@@ -39,15 +41,27 @@ class Prox(Operator):
     def apply(self, point: Array) -> Array:
         return self.oracle(point.ravel(), self.step).reshape(point.shape)
 
-    def parameters(self) -> list[cp.Parameter]:
+    @property
+    def is_explicit(self) -> bool:
+        return self.oracle.is_explicit
+
+    @property
+    def effort(self) -> float:
+        return 1.0 if self.is_explicit else 100.0
+
+    @cached_property
+    def _parameters(self) -> list[cp.Parameter]:
         return parameters_of([self.cost, *self.constraints, self.variable])
+
+    def parameters(self) -> list[cp.Parameter]:
+        return self._parameters
 
 
 class Projection(Prox):
     """The prox of a set."""
 
     def __init__(self, constraints: list[cp.Constraint], x: cp.Variable):
-        super().__init__(cp.Constant(0.0), constraints, x, 1.0)
+        super().__init__(_NO_COST, constraints, x, 1.0)
 
     def __str__(self) -> str:
         more = ", …" if len(self.constraints) > 2 else ""

@@ -1,32 +1,14 @@
-"""Matrices of affine expressions, and the eigenvalues that bound step sizes."""
+"""The eigenvalues that bound step sizes."""
 
 from collections.abc import Callable
-from typing import Any
 
-import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
-from ..errors import ModelError
-from ..frontend.trees import dense, flat, substitute
 from ..linear.arrays import Array, norm
-from .vetting import brief
+from ..linear.base import LinearMap
 
 DENSE_SIZE = 400  # up to here, eigenvalues come from the explicit matrix
-
-
-def affine_parts(expression: cp.Expression, variable: cp.Variable) -> tuple[Any, Array]:
-    """M and c with expression.ravel() = M · variable.ravel() + c."""
-    entries = cp.Variable(variable.size)
-    entries.value = np.zeros(variable.size)
-    copy = flat(substitute(expression, {variable.id: cp.reshape(entries, variable.shape, order="C")}))
-    slopes = copy.grad[entries]
-    matrix = sp.csr_array(slopes.T if sp.issparse(slopes) else np.reshape(slopes, (variable.size, -1)).T)
-    offset = dense(copy.value)
-    if not (np.isfinite(matrix.data).all() and np.isfinite(offset).all()):
-        raise ModelError(f"{brief(expression)} holds NaN or infinity.")
-    return (matrix.toarray() if 4 * matrix.nnz > np.prod(matrix.shape) else matrix), offset
 
 
 def explicit_matrix(product: Callable[[Array], Array], size: int) -> Array:
@@ -51,25 +33,29 @@ def largest_eigenvalue(product: Callable[[Array], Array], size: int, dense_size:
     return norm(vector)
 
 
-def matrix_norm(matrix: Any) -> float:
-    return float(np.sqrt(largest_eigenvalue(lambda v: matrix.T @ (matrix @ v), matrix.shape[1])))
+def map_norm(linear_map: LinearMap, shift: float = 0.0) -> float:
+    """‖L‖, or for a square map ‖L − shift · I‖."""
+
+    def gram(v: Array) -> Array:
+        image = linear_map.apply(v) - shift * v if shift else linear_map.apply(v)
+        return linear_map.adjoint(image) - shift * image if shift else linear_map.adjoint(image)
+
+    return float(np.sqrt(largest_eigenvalue(gram, linear_map.shape[1])))
 
 
-def averagedness(matrix: Any, declared: float) -> tuple[float, float]:
-    """The norm of Q, and an α for which it is α-averaged: the least one, unless Q is large."""
-    size = matrix.shape[0]
-    gain = matrix_norm(matrix)
+def averagedness(linear_map: LinearMap, declared: float) -> float:
+    """An α for which Q is α-averaged: the least one, unless Q is large. Infinite where ‖Q‖ > 1."""
+    size, gain = linear_map.shape[0], map_norm(linear_map)
+    if gain > 1 + 1e-9:
+        return np.inf
     if size > DENSE_SIZE:
-        identity = sp.eye_array(size) if sp.issparse(matrix) else np.eye(size)
-        for alpha in sorted({0.5, declared} - {1.0}):
-            if matrix_norm(matrix - (1 - alpha) * identity) <= alpha * (1 + 1e-9):
-                return gain, alpha
-        return gain, min((1 + gain) / 2, 1.0)
+        fits = (a for a in sorted({0.5, declared} - {1.0}) if map_norm(linear_map, 1 - a) <= a * (1 + 1e-9))
+        return next(fits, min((1 + gain) / 2, 1.0))
     # With A = I − Q, the condition is AᵀA ⪯ α (A + Aᵀ).
-    displacement = np.eye(size) - dense(matrix)
+    displacement = np.eye(size) - linear_map.dense()
     values, vectors = np.linalg.eigh(displacement + displacement.T)
     moved = values > 1e-9
     if not moved.any():
-        return gain, min(declared, 0.5)
+        return min(declared, 0.5)
     whitened = displacement @ (vectors[:, moved] / np.sqrt(values[moved]))
-    return gain, min(round(float(np.linalg.norm(whitened, 2)) ** 2, 9), 1.0)
+    return min(round(float(np.linalg.norm(whitened, 2)) ** 2, 9), 1.0)

@@ -184,6 +184,19 @@ def test_no_common_fixed_point(name):
         assert fp.solve(problem, algorithm=name, max_iter=50).status == "infeasible"
 
 
+@pytest.mark.parametrize("name", PAPER_METHODS[4:])
+def test_each_user_has_a_bound_of_its_own(name):
+    """The steps are too short to matter, so a round applies just the bounds."""
+    z = cp.Variable(SIZE)
+    problem = cp.Problem(cp.Minimize(cp.norm1(z - 9) + cp.norm1(z - 7)), [z >= -9])
+    options = {"gamma": (1e-13, 0.25), "bound": [fp.project(z <= 0.3), 0.5]}
+    first = np.minimum(START, 0.3)
+    expected = (first + to_ball(START, radius=0.5)) / 2 if "parallel" in name else to_ball(first, radius=0.5)
+    np.testing.assert_allclose(iterates(problem, algorithm=name, **options)[0], expected, atol=1e-4)
+    with pytest.raises(fp.ModelError, match="each of the 2 users"):
+        fp.solve(problem, algorithm=name, bound=[1.0, 2.0, 3.0])
+
+
 def test_a_start_for_several_variables():
     x, t = cp.Variable(2, name="x"), cp.Variable(name="t")
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + cp.square(t)), [x >= t])

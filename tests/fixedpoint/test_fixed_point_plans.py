@@ -182,7 +182,7 @@ def stretch_when_far(v):
     ("function", "averaged", "message"),
     [
         (lambda v: v * np.nan, None, "NaN"),
-        (lambda v: 1.001 * v, None, "not nonexpansive"),
+        (lambda v: 1.001 * np.abs(v), None, "not nonexpansive"),
         (lambda v: np.tanh(v) * [1, 1, 1, 1.2], None, "not nonexpansive"),
         (lambda v: -v, 0.5, "not 0.5-averaged"),
         (lambda v: v[:2], None, r"shape \(2,\)"),

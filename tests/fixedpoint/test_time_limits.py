@@ -48,6 +48,17 @@ def test_solving(name, size, algorithm, monkeypatch):
         assert np.isfinite(problem.variables()[0].value).all()
 
 
+def test_a_given_mapping_keeps_its_last_iterate(monkeypatch):
+    rows = np.random.default_rng(0).standard_normal((20, 60)) / 15
+    slow, x = Slow(lambda v: v - rows.T @ (rows @ v - 1), monkeypatch), cp.Variable(60)
+    problem = cp.Problem(cp.Minimize(cp.norm1(x)), [rows @ x == 1])
+    for limit in range(0, 400, 57):
+        before = slow.calls
+        result = fp.solve(problem, mapping=fp.Operator(slow), time_limit=limit, tol=1e-12, warm_start=False)
+        assert (result.status, slow.calls - before) == ("user_limit", limit)
+    assert np.abs(rows @ x.value - 1).max() < 0.5
+
+
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_checking(name, monkeypatch):
     slow = Slow(FUNCTIONS[name], monkeypatch)

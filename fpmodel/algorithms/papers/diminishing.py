@@ -31,11 +31,12 @@ class PowerLaw:
 
 
 class User(NamedTuple):
-    """One summand f of the objective, and one firmly nonexpansive T."""
+    """One summand f of the objective, one firmly nonexpansive T, and the projection onto a bounded set."""
 
     prox: Callable[[Array, float], Array]
     subgradient: Mapping
     operator: Mapping
+    bound: Mapping
 
 
 def turns(count: int, seed: int | None) -> Iterator[Sequence[int]]:

@@ -4,7 +4,7 @@ with Fixed Point Constraints"."""
 from collections.abc import Iterator, Sequence
 
 from ...linear.arrays import Array
-from .diminishing import Mapping, Schedule, User, turns
+from .diminishing import Schedule, User, turns
 
 
 def halpern_incremental(
@@ -14,11 +14,10 @@ def halpern_incremental(
     alpha: Schedule,
     gamma: Schedule,
     anchors: Sequence[Array],
-    bound: Mapping,
     seed: int | None,
 ) -> Iterator[Array]:
     for n, order in enumerate(turns(len(users), seed)):
         pull, step = alpha(n), gamma(n)
         for i in order:
-            x = bound(pull * anchors[i] + (1 - pull) * users[i].operator(users[i].prox(x, step)))
+            x = users[i].bound(pull * anchors[i] + (1 - pull) * users[i].operator(users[i].prox(x, step)))
         yield x

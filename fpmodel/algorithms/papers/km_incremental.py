@@ -4,14 +4,14 @@ Optimization with Fixed Point Constraints"."""
 from collections.abc import Iterator, Sequence
 
 from ...linear.arrays import Array
-from .diminishing import Mapping, Schedule, User, turns
+from .diminishing import Schedule, User, turns
 
 
 def km_incremental(
-    x: Array, users: Sequence[User], *, alpha: Schedule, gamma: Schedule, bound: Mapping, seed: int | None
+    x: Array, users: Sequence[User], *, alpha: Schedule, gamma: Schedule, seed: int | None
 ) -> Iterator[Array]:
     for n, order in enumerate(turns(len(users), seed)):
         keep, step = alpha(n), gamma(n)
         for i in order:
-            x = bound(keep * x + (1 - keep) * users[i].operator(users[i].prox(x, step)))
+            x = users[i].bound(keep * x + (1 - keep) * users[i].operator(users[i].prox(x, step)))
         yield x

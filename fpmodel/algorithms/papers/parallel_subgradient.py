@@ -7,14 +7,17 @@ from itertools import count
 import numpy as np
 
 from ...linear.arrays import Array
-from .diminishing import Mapping, Schedule, User
+from .diminishing import Schedule, User
 
 
 def parallel_subgradient(
-    x: Array, users: Sequence[User], *, alpha: Schedule, gamma: Schedule, bound: Mapping
+    x: Array, users: Sequence[User], *, alpha: Schedule, gamma: Schedule
 ) -> Iterator[Array]:
     for n in count():
         keep, step = alpha(n), gamma(n)
         moved = [user.operator(x - step * user.subgradient(x)) for user in users]
-        x = np.mean([bound(keep * x + (1 - keep) * point) for point in moved], axis=0)
+        x = np.mean(
+            [user.bound(keep * x + (1 - keep) * point) for user, point in zip(users, moved, strict=True)],
+            axis=0,
+        )
         yield x
