@@ -175,7 +175,7 @@ def _answer(model: Model, result: Result, arguments: Namespace) -> Answer:
             _note(
                 f"warning: '{name}' has no value, since it depends on a variable that the model never uses."
             )
-    constraints = reports(margins(model, result, arguments.tol)) if variables else {}
+    constraints = reports(margins(model, result, arguments.tol, arguments.time_limit)) if variables else {}
     for name, report in constraints.items():
         if re.split(r"[\[,]", name)[0] in set(arguments.show) - set(model.names):
             shown |= {f"{name}.{field}": table for field, table in report._asdict().items()}

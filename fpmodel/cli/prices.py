@@ -28,7 +28,7 @@ class Margin(NamedTuple):
     price: np.ndarray
 
 
-def margins(model: Model, result: Result, tol: float) -> list[Margin]:
+def margins(model: Model, result: Result, tol: float, time_limit: float | None) -> list[Margin]:
     """Of the named constraints, at the variables' present values. Those may be overwritten."""
     named = [s for s in model.statements if s.is_named and s.symbol and s.constraint.is_real()]
     values = [_dense(variable.value) for variable in model.variables]
@@ -41,9 +41,10 @@ def margins(model: Model, result: Result, tol: float) -> list[Margin]:
         found.append(margin)
         sizes.append(size)
     small = sum(value.size for value in values) <= SMALL and not has_fixed_points(model.problem)
-    if small and result.status == "optimal":
+    seconds = min(_SECONDS, (time_limit or math.inf) - result.seconds)
+    if small and result.status == "optimal" and 3 * result.seconds < seconds:
         try:
-            _Nudges(model.problem, found, sizes).settle()
+            _Nudges(model.problem, found, sizes, seconds).settle()
         except (KeyboardInterrupt, TimeoutError):
             warnings.warn(
                 "Not every shadow price was settled. Where more constraints bind than need to, "
@@ -105,8 +106,10 @@ class _Nudges:
     """Where more constraints bind than need to, a dual value may lie anywhere between the worth of one unit
     less and that of one more. Solving with the right side raised a little gives the latter."""
 
-    def __init__(self, problem: cp.Problem, margins: Sequence[Margin], sizes: Sequence[np.ndarray]) -> None:
-        self.problem, self.began = problem, time.process_time()
+    def __init__(
+        self, problem: cp.Problem, margins: Sequence[Margin], sizes: Sequence[np.ndarray], seconds: float
+    ) -> None:
+        self.problem, self.seconds = problem, seconds
         chosen = [at for at, m in enumerate(margins) if m.statement.symbol in ("<=", ">=", "==")]
         self.margins, self.sizes = [margins[at] for at in chosen], _flat([sizes[at] for at in chosen])
         self.prices = _flat([margin.price for margin in self.margins])
@@ -116,13 +119,15 @@ class _Nudges:
     def settle(self) -> None:
         if not self.binding.any() or np.isnan(self.prices).any():
             return
-        steps = _NUDGE * self.sizes * self.binding
+        began, steps = time.process_time(), _NUDGE * self.sizes * self.binding
         mixed = steps * np.random.default_rng(0).uniform(-1, 1, steps.size)
         doubts = np.maximum(self._jumps(mixed), self._jumps(-mixed)) * self.binding
         doubtful = sorted(np.flatnonzero(doubts > 1e-3).tolist(), key=lambda at: -doubts[at])
+        probed = time.process_time()
         base = self._solved(0 * steps)[0] if doubtful else math.nan
-        for at in doubtful:
-            if time.process_time() - self.began > _SECONDS:
+        each = time.process_time() - probed
+        for done, at in enumerate(doubtful):
+            if time.process_time() - began + each * (len(doubtful) - done) / 2 > self.seconds:
                 raise TimeoutError
             value, prices = self._solved(steps * (np.arange(steps.size) == at))
             # The new price must hold all the way from the model's own right side.
@@ -163,7 +168,7 @@ class _Nudges:
                     left == right if statement.symbol == "==" else left <= right
                 )
         problem = cp.Problem(self.problem.objective, [changed.get(c.id, c) for c in self.problem.constraints])
-        result = compile_plan(problem).solve(tol=_TOL, time_limit=_SECONDS / 3, warm_start=False)
+        result = compile_plan(problem).solve(tol=_TOL, time_limit=self.seconds / 3, warm_start=False)
         if result.advice.startswith("Interrupted"):
             raise KeyboardInterrupt
         if not result.status.startswith("optimal"):

@@ -371,7 +371,9 @@ class _Batch:
         if isinstance(key, Each) and node is not None:
             self.aligner.by_position(axis)
             return np.arange(size)[self._whole(node)], None
-        if not isinstance(key, slice | str | int | float):
+        if key is None or key is ...:
             raise NotBatchable
         picked = self.aligner.index(labelled(np.arange(size), (axis,)), [key])
+        if len(shape_of(picked)) > 1:
+            raise NotBatchable
         return np.broadcast_to(bare(picked), (count, *shape_of(picked))), next(iter(axes_of(picked)), None)

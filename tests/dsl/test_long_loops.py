@@ -40,6 +40,8 @@ row @ x >= 0 for row in A
 X[k + 1] == B @ X[k] + x[k] + [1, 2, 3] for k in range(5)
 X[k] @ B <= A[k, :3] @ X[k] for k in range(6)
 sum(X[:, j]) <= j for j in range(3)
+X[i, [2, 0]] <= sum(X[d > 1.5, i]) for i in range(3)
+sum(ship[f, ["Oak", "Elm"]]) <= 1 for f in labels(stock)
 norm(X[i] - X[i + 1]) + norm(X[i], 1) + sum_squares(X[i, 1:]) + max(X[i]) <= mean(X[i]) for i in range(5)
 norm([x[i], t, 1]) <= norm(hstack([d[i], 2]), inf) for i in range(6)
 X[i, j] <= d[i] * j for i in range(6) for j in range(3) if i != j and not i + j in [3, 4]
