@@ -100,6 +100,12 @@ def loaded_object(
         return _engine(code)
 
 
+def is_stored(source: str) -> bool:
+    # An empty cache is told without the time that importing llvmlite takes.
+    with _or_no_kernel():
+        return any(cache_folder().glob("*.kernel")) and _path(source).exists()
+
+
 def _path(source: str) -> Path:
     return cache_folder() / f"{hashlib.sha256((_target()[2] + source).encode()).hexdigest()[:32]}.kernel"
 

@@ -1,0 +1,101 @@
+"""The scalar loops as typed syntax trees, ready to be written as LLVM's language or as C."""
+
+import ast
+import inspect
+from functools import cache
+from itertools import product
+from typing import NamedTuple
+
+from fpmodel.program import loops
+
+REAL, WHOLE, TRUTH = "float", "int", "bool"
+WRITTEN, REALS, INDICES = "Written", "Reals", "Indices"
+MATHEMATICS = {"pow": 2, "floor": 1, "fabs": 1, "sqrt": 1, "exp": 1, "log": 1, "log1p": 1}
+
+
+class Loop(NamedTuple):
+    name: str
+    parameters: list[str]
+    kinds: dict[str, str]  # of the parameters, and then of the local variables
+    body: list[ast.stmt]
+    returns: bool  # a real number
+    callees: list[str]
+
+
+def elementwise_names() -> list[str]:
+    """For each operand, whether it is a vector or a single number."""
+    names = []
+    for op, formula in loops.FORMULAS.items():
+        ways = product("vs", repeat=len(_operands(formula)))
+        names += [f"{op}_{''.join(way)}" for way in ways if "v" in way]
+    return names
+
+
+def written_names() -> list[str]:
+    return [name for name, value in vars(loops).items() if inspect.isfunction(value)]
+
+
+def _operands(formula: str) -> list[str]:
+    return sorted(
+        {node.id for node in ast.walk(ast.parse(formula)) if isinstance(node, ast.Name)} & set("abc")
+    )
+
+
+def _elementwise_source(name: str) -> str:
+    op, way = name.rsplit("_", 1)
+    operands = _operands(loops.FORMULAS[op])
+    parameters = ", ".join(f"{x}_at: Reals" for x in operands)
+    reads = "; ".join(f"{x} = {x}_at[{'i' if w == 'v' else 0}]" for x, w in zip(operands, way, strict=True))
+    head = f"def {name}(out: Written, {parameters}, n: int) -> None:"
+    return f"{head}\n for i in range(n):\n  {reads}\n  out[i] = {loops.FORMULAS[op]}"
+
+
+@cache
+def _written() -> dict[str, ast.FunctionDef]:
+    return {f.name: f for f in ast.parse(inspect.getsource(loops)).body if isinstance(f, ast.FunctionDef)}
+
+
+@cache
+def loop_named(name: str) -> Loop:
+    tree = _written().get(name) or ast.parse(_elementwise_source(name)).body[0]
+    assert isinstance(tree, ast.FunctionDef) and tree.returns
+    kinds = {arg.arg: ast.unparse(arg.annotation or tree) for arg in tree.args.args}
+    parameters, body = list(kinds), tree.body[ast.get_docstring(tree) is not None :]
+    nodes = [node for node in ast.walk(tree) if isinstance(node, ast.For | ast.Assign)]
+    for node in sorted(nodes, key=lambda node: (node.lineno, node.col_offset)):
+        target = node.target if isinstance(node, ast.For) else node.targets[0]
+        if isinstance(target, ast.Name) and target.id not in kinds:
+            kinds[target.id] = WHOLE if isinstance(node, ast.For) else kind_of(node.value, kinds)
+    called = (ast.unparse(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call))
+    callees = [callee for callee in dict.fromkeys(called) if callee in _written()]
+    return Loop(name, parameters, kinds, body, ast.unparse(tree.returns) == REAL, callees)
+
+
+def with_callees(names: list[str]) -> list[Loop]:
+    """Each after those that it calls."""
+    found: dict[str, Loop] = {}
+    for name in names:
+        loop = loop_named(name)
+        found |= {callee.name: callee for callee in with_callees(loop.callees)} | {name: loop}
+    return list(found.values())
+
+
+def kind_of(node: ast.expr, kinds: dict[str, str]) -> str:
+    match node:
+        case ast.Constant(value):
+            return type(value).__name__
+        case ast.Name(name):
+            return kinds[name]
+        case ast.Subscript(array, ast.Slice()):
+            return kind_of(array, kinds)
+        case ast.Subscript(array):
+            return WHOLE if kind_of(array, kinds) == INDICES else REAL
+        case ast.Compare() | ast.BoolOp() | ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+            return TRUTH
+        case ast.BinOp(left, _, right) | ast.IfExp(_, left, right):
+            return WHOLE if kind_of(left, kinds) == kind_of(right, kinds) == WHOLE else REAL
+        case ast.UnaryOp(_, operand):
+            return kind_of(operand, kinds)
+        case ast.Call(ast.Name(name)):
+            return WHOLE if name == "int" else REAL
+    raise NotImplementedError(ast.unparse(node))

@@ -1,0 +1,521 @@
+"""Symbols: arrays that record what NumPy is asked to do with them."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import lru_cache, reduce
+from typing import Any
+
+import numpy as np
+
+from .language import Symbolic, Unrecordable
+from .nodes import Node, evaluate
+from .patterns import Pattern
+
+COMPARISONS = {"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"}
+TESTS = COMPARISONS | {"logical_and", "logical_or", "logical_not", "isfinite", "isinf", "isnan"}
+ARITHMETIC = {"add", "subtract", "multiply", "divide", "power", "remainder", "maximum", "minimum"}
+ARITHMETIC |= {"negative", "absolute", "sign", "sqrt", "hypot", "exp", "log", "log1p"}
+_SYNONYMS = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
+
+
+def _binary(op: str, reflected: bool = False) -> Callable[["Symbol", Any], Any]:
+    def method(self: "Symbol", other: Any) -> Any:
+        if getattr(type(other), "__array_ufunc__", True) is None:
+            return NotImplemented
+        return self.elementwise(op, other, self) if reflected else self.elementwise(op, self, other)
+
+    return method
+
+
+def _in_place(op: str) -> Callable[["Symbol", Any], Any]:
+    def method(self: "Symbol", other: Any) -> Any:
+        result = self.elementwise(op, self, other)
+        if not self.shape:
+            return result  # numbers are values, which other names may share
+        self.write(result.node)
+        return self
+
+    return method
+
+
+class Symbol(Symbolic):
+    """A handle on a Node. Writing to it, or to a view of it, points it to a new Node."""
+
+    __slots__ = ("_base", "_key", "_loops", "_node", "_seen", "recorder")
+    __hash__ = None  # type: ignore[assignment]
+
+    def __init__(self, recorder: Any, node: Node) -> None:
+        self.recorder, self._node, self._loops = recorder, node, recorder.loops
+        self._base: Symbol | None = None
+        self._seen: Node | None = None  # the base's node when this view was last up to date
+        self._key: Any = None  # which view of the base this is; None for a change of shape
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        # Code tells an array of steps from a single one by isinstance.
+        return np.ndarray if self._node.shape else Symbol
+
+    @property
+    def node(self) -> Node:
+        if self._base is not None and self._base.node is not self._seen:
+            fresh = self._base.reshape(self.shape) if self._key is None else self._base[self._key]
+            self._node, self._seen = fresh._node, self._base.node
+        return self._node
+
+    def write(self, node: Node) -> None:
+        if self._base is None:
+            if self._loops < self.recorder.loops:
+                raise Unrecordable("a loop writes to an array that it does not carry")
+            self._node = node
+        elif self._key is None:
+            self._base.write(Symbol(self.recorder, node).reshape(self._base.shape).node)
+        else:
+            self._base[self._key] = Symbol(self.recorder, node)
+
+    def made(
+        self, op: str, args: Any, shape: tuple[int, ...], detail: Any = None, truth: bool = False
+    ) -> Any:
+        recorder = self.recorder
+        return Symbol(recorder, recorder.make(op, tuple(map(recorder.node, args)), shape, detail, truth))
+
+    def elementwise(self, op: str, *args: Any) -> "Symbol":
+        recorder = self.recorder
+        nodes = tuple(map(recorder.node, args))
+        shape = nodes[0].shape
+        for node in nodes:
+            if node.shape != shape and node.shape:
+                shape = np.broadcast_shapes(shape, node.shape) if shape else node.shape
+        truth = op in TESTS or (op == "where" and nodes[1].truth and nodes[2].truth)
+        if (
+            op == "power"
+            and nodes[1].op == "constant"
+            and nodes[1].detail in (0.5, 2.0)
+            and not nodes[1].shape
+        ):
+            op, nodes = ("sqrt", nodes[:1]) if nodes[1].detail == 0.5 else ("multiply", nodes[:1] * 2)
+        return Symbol(recorder, recorder.make(op, nodes, shape, None, truth))
+
+    def _view(self, view: "Symbol", key: Any) -> "Symbol":
+        view._base, view._key, view._seen = self, key, self.node
+        return view
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._node.shape
+
+    @property
+    def size(self) -> int:
+        return self._node.size
+
+    @property
+    def ndim(self) -> int:
+        return len(self._node.shape)
+
+    @property
+    def dtype(self) -> Any:
+        return np.dtype(bool if self._node.truth else float)
+
+    @property
+    def present(self) -> Any:
+        """The value at the parameters' present values."""
+        return evaluate(self.node).copy()[()]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[k] for k in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return bool(self.recorder.decide(self))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        raise Unrecordable("a library asks for numbers that are not known until the program runs")
+
+    def __float__(self) -> float:
+        return float(self.node.value) if self.node.op == "constant" else self.__array__()
+
+    def _plain(self, key: Any) -> Any:
+        if type(key) is Symbol:
+            return self.recorder.decide(key) if key.node.truth else key.__array__()
+        if type(key) is tuple:
+            return tuple(map(self._plain, key)) if {Symbol, np.ndarray} & set(map(type, key)) else key
+        return key.copy() if type(key) is np.ndarray else int(key) if isinstance(key, np.integer) else key
+
+    def __getitem__(self, key: Any) -> Any:
+        key = self._plain(key)
+        picked, node = places(self.shape)[key], self.node
+        if picked.ndim == self.ndim == 1 and picked.size and type(key) is not tuple:
+            part = self._entries(node, picked)
+        elif type(key) is tuple and not key:
+            part = self.copy()
+        else:
+            part = self.made("index", (self,), picked.shape, key, node.truth)
+        parts = key if type(key) is tuple else (key,)
+        return part if not picked.shape or np.ndarray in map(type, parts) else self._view(part, key)
+
+    def _entries(self, node: Node, picked: Any) -> "Symbol":
+        """Of a vector, straight from where they first were, and as a slice if they can be."""
+        if node.op == "index" and len(node.args[0].shape) == 1:
+            node, picked = node.args[0], places(node.args[0].shape)[node.detail][picked]
+        first = run_start(picked)
+        if node.op == "concatenate" and first is not None and picked.size < node.size:
+            return _concatenate(self, self._pieces(node, first, first + picked.size))
+        if first is None or picked.size < node.size:
+            key = np.array(picked) if first is None else slice(first, first + picked.size)
+            node = self.recorder.make("index", (node,), picked.shape, key, node.truth)
+        return Symbol(self.recorder, node)
+
+    def _pieces(self, node: Node, start: int, stop: int) -> list["Symbol"]:
+        """Of a vector, between two places."""
+        found = []
+        for part in node.args if node.op == "concatenate" else (node,):
+            if max(start, 0) < min(stop, part.size):
+                found.append(Symbol(self.recorder, part)[max(start, 0) : min(stop, part.size)].copy())
+            start, stop = start - part.size, stop - part.size
+        return found
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if (
+            type(value) is Symbol
+            and value._base is self
+            and type(key) is not np.ndarray
+            and value._key is key
+        ):
+            return  # the second half of `a[key] += b`
+        if type(key) is Symbol and not key.shape:
+            self.write(self.made("put_row", (self, key, value), self.shape).node)
+        elif type(key) is Symbol and not np.shape(value):
+            self.write(self.elementwise("where", key, value, self).node)
+        elif (picked := places(self.shape)[key := self._plain(key)]).size:
+            node, first = self.node, run_start(picked) if picked.ndim == self.ndim == 1 else None
+            # A vector that is filled piece by piece is those pieces, end to end.
+            pieced = node.op in ("constant", "concatenate") or picked.size == self.size
+            if first is not None and pieced and np.shape(value) == picked.shape:
+                before, after = (
+                    self._pieces(node, 0, first),
+                    self._pieces(node, first + picked.size, self.size),
+                )
+                self.write(_concatenate(self, [*before, value, *after]).node)
+            else:
+                self.write(self.made("put", (self, value), self.shape, key, node.truth).node)
+
+    def copy(self) -> "Symbol":
+        return Symbol(self.recorder, self.node)
+
+    def astype(self, kind: Any, copy: bool = True) -> "Symbol":
+        if kind is not float:
+            self.__array__()
+        return self * 1.0
+
+    def item(self) -> "Symbol":
+        return self.reshape(()).copy()
+
+    def reshape(self, *shape: Any, order: str = "C") -> "Symbol":
+        shape = places(self.shape).reshape(*shape).shape
+        if order == "F":
+            return self.T.reshape(shape[::-1]).T
+        source = self.node.args[0] if self.node.op == "reshape" else self.node
+        if source.shape != shape:
+            source = self.recorder.make("reshape", (source,), shape, shape, source.truth)
+        return self._view(Symbol(self.recorder, source), None)
+
+    def ravel(self, order: str = "C") -> "Symbol":
+        return self.reshape(-1, order=order)
+
+    def transpose(self, axes: Any = None) -> "Symbol":
+        axes = tuple(range(self.ndim))[::-1] if axes is None else tuple(axes)
+        if axes == tuple(range(self.ndim)):
+            return self
+        return self.made("transpose", (self,), tuple(self.shape[a] for a in axes), axes, self._node.truth)
+
+    T = property(transpose)
+
+    def rearranged(self, function: Callable[..., Any], *args: Any, **keywords: Any) -> "Symbol":
+        """By a function that only moves entries about."""
+        return self.ravel()[np.array(function(places(self.shape), *args, **keywords))]
+
+    def repeat(self, *args: Any, **keywords: Any) -> "Symbol":
+        return self.rearranged(np.repeat, *args, **keywords)
+
+    def diagonal(self) -> "Symbol":
+        return self.rearranged(np.diagonal)
+
+    def _reduced(self, op: str, axis: Any, keepdims: bool = False) -> "Symbol":
+        axes = tuple(range(self.ndim)) if axis is None else tuple(int(a) % self.ndim for a in np.ravel(axis))
+        rest = tuple(a for a in range(self.ndim) if a not in axes)
+        shape = tuple(self.shape[a] for a in rest)
+        if self.size == math.prod(shape):
+            result = (self * 1.0).reshape(shape).copy()
+        elif math.prod(shape) == 1:
+            result = self.made(op, (self,), ()).reshape(shape).copy()
+        else:
+            columns = self.transpose(axes + rest).reshape(-1, math.prod(shape))
+            result = self.made(op, (columns,), columns.shape[1:], 0).reshape(shape).copy()
+        return (
+            result.reshape([1 if a in axes else n for a, n in enumerate(self.shape)]) if keepdims else result
+        )
+
+    def sum(self, axis: Any = None, keepdims: bool = False) -> "Symbol":
+        return self._reduced("sum", axis, keepdims)
+
+    def mean(self, axis: Any = None) -> "Symbol":
+        total = self.sum(axis)
+        return total / (self.size // total.size)
+
+    def max(self, axis: Any = None, keepdims: bool = False, initial: Any = None) -> Any:
+        if initial is None:
+            return self._reduced("max", axis, keepdims)
+        return np.maximum(self.max(axis, keepdims), initial) if self.size else initial
+
+    def min(self, axis: Any = None, keepdims: bool = False, initial: Any = None) -> Any:
+        if initial is None:
+            return self._reduced("min", axis, keepdims)
+        return np.minimum(self.min(axis, keepdims), initial) if self.size else initial
+
+    def any(self) -> Any:
+        """Of numbers, this asks whether work can be skipped, which a symbol never allows."""
+        if self.node.op == "constant":
+            return self.node.value.any()
+        return (
+            (self.copy() if not self.shape else self.made("any", (self,), (), None, True))
+            if self.node.truth
+            else True
+        )
+
+    def all(self) -> Any:
+        if self.node.op == "constant":
+            return self.node.value.all()
+        return (
+            self.copy() if self.node.truth and not self.shape else self.made("all", (self,), (), None, True)
+        )
+
+    def along_columns(self, op: str, axis: int | None) -> "Symbol":
+        if axis is None or self.ndim == 1:
+            return self.made(op, (self.ravel(),), (self.size,))
+        if axis % self.ndim:
+            return self.T.along_columns(op, 0).T if self.ndim == 2 else self.__array__()
+        return self.made(op, (self,), self.shape)
+
+    def cumsum(self, axis: int | None = None) -> "Symbol":
+        return self.along_columns("cumsum", axis)
+
+    def clip(self, lower: Any, upper: Any) -> Any:
+        return np.minimum(np.maximum(self, lower), upper)
+
+    def __matmul__(self, other: Any) -> Any:
+        refuses = getattr(type(other), "__array_ufunc__", True) is None
+        return NotImplemented if refuses else _matmul(self, self, other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return _matmul(self, other, self)
+
+    def __neg__(self) -> "Symbol":
+        return self.elementwise("negative", self)
+
+    def __abs__(self) -> "Symbol":
+        return self.elementwise("absolute", self)
+
+    def __invert__(self) -> "Symbol":
+        node = self.node
+        if node.op == "logical_not" and node.args[0].truth:
+            return Symbol(self.recorder, node.args[0])
+        return self.elementwise("logical_not", self)
+
+    __add__, __radd__, __iadd__ = _binary("add"), _binary("add", True), _in_place("add")
+    __sub__, __rsub__, __isub__ = _binary("subtract"), _binary("subtract", True), _in_place("subtract")
+    __mul__, __rmul__, __imul__ = _binary("multiply"), _binary("multiply", True), _in_place("multiply")
+    __truediv__, __rtruediv__, __itruediv__ = _binary("divide"), _binary("divide", True), _in_place("divide")
+    __pow__, __rpow__, __mod__ = _binary("power"), _binary("power", True), _binary("remainder")
+    __and__, __rand__ = _binary("logical_and"), _binary("logical_and", True)
+    __or__, __ror__ = _binary("logical_or"), _binary("logical_or", True)
+    __lt__, __le__, __gt__, __ge__ = map(_binary, ("less", "less_equal", "greater", "greater_equal"))
+    __eq__, __ne__ = _binary("equal"), _binary("not_equal")  # type: ignore[assignment]
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, out: Any = None, **keywords: Any) -> Any:
+        op = _SYNONYMS.get(ufunc.__name__, ufunc.__name__)
+        target = args[0] if method == "at" else out[0] if out else None
+        if keywords or (target is not None and type(target) is not Symbol):
+            raise Unrecordable(f"np.{op} writes a symbol into a plain array")
+        if method == "at" and op in ("maximum", "minimum"):
+            sign = 1.0 if op == "maximum" else -1.0
+            parts = (sign * args[0], np.broadcast_to(sign * args[2], args[1].shape))
+            result = (
+                sign * self.made("maximum_at", parts, args[0].shape, args[1]) if args[1].size else args[0]
+            )
+        elif method == "__call__" and (op in TESTS or op in ARITHMETIC):
+            result = self.elementwise(op, *args)
+        elif method == "__call__" and op in _COMPOSITES:
+            result = _COMPOSITES[op](self, *args)
+        else:
+            raise Unrecordable(f"np.{op} has no counterpart in a program")
+        if target is None:
+            return result
+        target.write(result.node)
+        return target
+
+    def __array_function__(self, function: Any, types: Any, args: Any, keywords: Any) -> Any:
+        name = function.__name__
+        if name in _METHODS:
+            return getattr(self.recorder.symbol(args[0]), name)(*args[1:], **keywords)
+        if name in _REARRANGEMENTS:
+            return self.rearranged(function, *args[1:], **keywords)
+        if name not in _FUNCTIONS:
+            raise Unrecordable(f"np.{name} has no counterpart in a program")
+        return _FUNCTIONS[name](self, *args, **keywords)
+
+
+@lru_cache(maxsize=256)
+def _numbered(shape: tuple[int, ...]) -> Any:
+    return np.arange(math.prod(shape)).reshape(shape)
+
+
+def places(shape: tuple[int, ...]) -> Any:
+    """Each entry's place in the flat array. Never write to it."""
+    return _numbered(shape) if math.prod(shape) < 5000 else np.arange(math.prod(shape)).reshape(shape)
+
+
+def run_start(picked: Any) -> int | None:
+    """The first of these places, if they are consecutive."""
+    flat = picked.ravel()
+    first = int(flat[0])
+    if flat.size > 1 and (flat[-1] - first != flat.size - 1 or not (flat[1:] > flat[:-1]).all()):
+        return None
+    return first
+
+
+def _matmul(like: Symbol, first: Any, second: Any) -> Symbol:
+    if hasattr(first, "tocsr"):
+        pattern, values = Pattern.of(first)
+        return pattern.product(values, second) if second.ndim == 1 else first.toarray() @ second
+    if hasattr(second, "tocsr"):
+        pattern, values = Pattern.of(second)
+        return pattern.adjoint_product(values, first) if first.ndim == 1 else first @ second.toarray()
+    if first.shape[-1] != second.shape[-2 if second.ndim > 1 else 0]:
+        raise ValueError(f"Shapes {first.shape} and {second.shape} do not multiply.")
+    if first.ndim + second.ndim <= 3:
+        return like.made("matmul", (first, second), first.shape[:-1] + second.shape[1:])
+    if second.ndim == 1:
+        return (first * second).sum(-1)
+    return (first[..., None] * second[..., None, :, :]).sum(-2)
+
+
+def _concatenate(like: Symbol, parts: Any, axis: int = 0) -> Symbol:
+    parts = [like.recorder.symbol(part) for part in parts]
+    if parts[0].ndim > 1 and axis % parts[0].ndim:
+        return _stacked(like, lambda numbered: np.concatenate(numbered, axis), parts)
+    if parts[0].ndim == 1:
+        nested = (p.node.args if p.node.op == "concatenate" else (p.node,) for p in parts)
+        parts = [Symbol(like.recorder, node) for nodes in nested for node in nodes]
+    parts = reduce(_appended, [part for part in parts if len(part)] or parts[:1], list[Symbol]())
+    shape = (sum(map(len, parts)), *parts[0].shape[1:])
+    truth = all(part.node.truth for part in parts)
+    return parts[0] if len(parts) == 1 else like.made("concatenate", parts, shape, None, truth)
+
+
+def _appended(parts: list[Symbol], part: Symbol) -> list[Symbol]:
+    """Neighbouring constants, or slices of one vector, become one."""
+    first, second = (parts or [part])[-1].node, part.node
+    if parts and first.op == second.op == "constant" and first.detail == second.detail:
+        return [*parts[:-1], part.recorder.symbol(np.concatenate([first.value, second.value]))]
+    if (
+        parts
+        and first.op == second.op == "index"
+        and first.args == second.args
+        and len(first.args[0].shape) == 1
+    ):
+        left, right = first.detail, second.detail
+        if type(left) is type(right) is slice and left.stop == right.start:
+            return [*parts[:-1], Symbol(part.recorder, first.args[0])[left.start : right.stop].copy()]
+    return [*parts, part]
+
+
+def _stacked(like: Symbol, function: Callable[..., Any], parts: Any) -> Symbol:
+    starts = np.cumsum([0, *map(np.size, parts)])
+    order = function([places(np.shape(part)) + start for part, start in zip(parts, starts, strict=False)])
+    return _concatenate(like, [np.ravel(part) for part in parts])[order]
+
+
+def _bincount(like: Symbol, index: Any, weights: Symbol, minlength: int = 0) -> Symbol:
+    size = int(max(minlength, index.max(initial=-1) + 1))
+    if index.size == size and np.array_equal(index, places((size,))):
+        return weights.copy()
+    return like.made("bincount", (weights,), (size,), (index.copy(), size))
+
+
+def _broadcast(like: Symbol, array: Symbol, shape: Any) -> Symbol:
+    shape = np.broadcast_shapes(array.shape, shape)
+    return (
+        array.copy()
+        if shape == array.shape
+        else like.made("broadcast", (array,), shape, shape, array.node.truth)
+    )
+
+
+def _tile(like: Symbol, array: Symbol, copies: int) -> Symbol:
+    return _broadcast(like, array, (copies, array.size)).ravel().copy() if copies > 1 else array.copy()
+
+
+def _einsum(like: Symbol, subscripts: str, *operands: Any) -> Symbol:
+    """Of two arrays whose letters are in the same order."""
+    given, kept = subscripts.split("->")
+    letters = max(given.split(","), key=len)
+    first, second = (
+        array.reshape([array.shape[own.index(a)] if a in own else 1 for a in letters])
+        for own, array in zip(given.split(","), operands, strict=True)
+    )
+    return (first * second).sum([k for k, a in enumerate(letters) if a not in kept])
+
+
+def _norm(like: Symbol, array: Symbol, order: float = 2, axis: int | None = None) -> Symbol:
+    if array.ndim > 1 and axis is None:
+        like.__array__()
+    return abs(array).max(axis) if order == np.inf else (abs(array) ** order).sum(axis) ** (1 / order)
+
+
+def _relative_entropy(like: Symbol, x: Any, y: Any) -> Any:
+    return np.where((x < 0) | (y < 0), np.inf, np.where(x == 0, 0.0, x * np.log(x / y)))
+
+
+_COMPOSITES: dict[str, Callable[..., Any]] = {
+    "matmul": _matmul,
+    "expm1": lambda _, a: np.where(abs(a) < 1e-5, a + 0.5 * a * a, np.exp(a) - 1.0),
+    "square": lambda _, a: a * a,
+    "reciprocal": lambda _, a: 1.0 / a,
+    "copysign": lambda _, a, b: np.where(b < 0, -abs(a), abs(a)),
+    "xlogy": lambda _, x, y: np.where(x == 0, 0.0, x * np.log(y)),
+    "rel_entr": _relative_entropy,
+}
+_METHODS = {"sum", "mean", "max", "min", "any", "all", "cumsum", "clip", "reshape", "ravel", "transpose"}
+_REARRANGEMENTS = {"repeat", "take", "moveaxis", "diagonal", "swapaxes", "flip", "squeeze", "expand_dims"}
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "where": lambda like, *args: like.elementwise("where", *args),
+    "concatenate": _concatenate,
+    "hstack": lambda like, parts: _stacked(like, np.hstack, parts),
+    "vstack": lambda like, parts: _stacked(like, np.vstack, parts),
+    "stack": lambda like, parts: _concatenate(like, parts).reshape(len(parts), *parts[0].shape).copy(),
+    "bincount": _bincount,
+    "broadcast_to": _broadcast,
+    "tile": _tile,
+    "einsum": _einsum,
+    "norm": _norm,
+    "sort": lambda _, a, axis=-1: a.along_columns("sort", axis),
+    "solve": lambda like, a, b: like.made("dense_solve", (a, b), b.shape),
+    "flatnonzero": lambda like, a: np.flatnonzero(like.recorder.decide(a)),
+    "count_nonzero": lambda like, a: np.count_nonzero(like.recorder.decide(a)),
+    "copyto": lambda _, target, source: target.__setitem__(slice(None), source),
+    "zeros_like": lambda like, a: like.recorder.symbol(np.zeros(a.shape)),
+    "diff": lambda _, a, axis=-1: (a.T[1:] - a.T[:-1]).T if axis else a[1:] - a[:-1],
+    "shape": lambda _, a: a.shape,
+    "ndim": lambda _, a: a.ndim,
+    "size": lambda _, a: a.size,
+    "iscomplexobj": lambda _, a: False,
+}
+
+
+def all_of(conditions: list[Any]) -> Any:
+    return reduce(np.logical_and, conditions, True)
+
+
+def present(value: Any) -> Any:
+    return value.present if type(value) is Symbol else value
