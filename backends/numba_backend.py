@@ -26,6 +26,11 @@ class NumbaBackend(NumpyBackend):
                 return FusedPrimalDual(algorithm)
         return algorithm if looped else None
 
+    def program_runner(self, wait: bool) -> Any | None:
+        from .machine import Machine, is_ready
+
+        return Machine if kernels_work() and is_ready(wait) else None
+
     def _compile_loops(self, form: Form, forced: bool) -> bool:
         lone = len(form.terms) == 1 and form.quadratic is None
         shortest = 0 if forced else SHORTEST_LONE_LOOP if lone else SHORTEST_REPEATED_LOOP

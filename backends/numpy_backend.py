@@ -11,6 +11,6 @@ class NumpyBackend:
         return None
 
     def emit(self, plan: Any, path: Path) -> None:
-        from .emit.program import write_program
+        from .emit.files import write_files
 
-        write_program(plan, path)
+        write_files(plan, path)

@@ -11,9 +11,9 @@ from fpmodel.frontend.model import Model
 from fpmodel.frontend.naming import short_name
 from fpmodel.frontend.publish import current_value
 from fpmodel.linear.arrays import Array
-from fpmodel.plans.result import named_values
 
 from .formulas import Unspellable, formula
+from .names import by_name
 from .parameter_runtime import matrix_root, parameter_value, vetted_input, with_open_terms
 from .rewrite import Input, refusal
 from .runtime import entries_of, semidefinite_part
@@ -38,11 +38,6 @@ TRAITS = {
 
 def function(signature: str, docstring: str, lines: list[str]) -> str:
     return f"def {signature}:\n" + indented("\n".join([f'"""{docstring}"""', *lines]))
-
-
-def by_name(leaves: list[Any]) -> dict[str, Any]:
-    """Variables or parameters under the names that a Result would give them."""
-    return named_values(leaves, {leaf.id: leaf for leaf in leaves})
 
 
 def _named(sources: list[Any], renames: dict[str, str]) -> str:

@@ -1,8 +1,6 @@
 """Writes a plan as one readable program, with its data beside it."""
 
 import hashlib
-import os
-import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,12 +14,12 @@ from fpmodel.driver.driver import Limits
 from fpmodel.errors import ModelError
 from fpmodel.form.form import Form
 from fpmodel.frontend.audit import Audit
-from fpmodel.plans.files import atomic_write
 from fpmodel.plans.threads import one_blas_pool
 
 from . import runtime
 from .bundle import bundle, own_class
-from .model_code import by_name, fixed_form_code, function, open_form_code, parameters_code, variables_code
+from .model_code import fixed_form_code, function, open_form_code, parameters_code, variables_code
+from .names import by_name
 from .parameter_runtime import Contradiction
 from .stages import Step, Trial, stages_code, steps_of
 from .template import template_of
@@ -41,29 +39,14 @@ class Pieces(NamedTuple):
     setup: list[str]  # the lines of `solve` that make `form`
 
 
-def write_program(plan: Any, path: str | os.PathLike[str]) -> None:
-    """Write `path`, and `<stem>.data.npz` beside it. The plan and the user's values stay as they are."""
-    path = Path(path)
-    if not path.name or (os.path.exists(path) and not os.path.isfile(path)):
-        raise ModelError(f"Cannot write {path}: it is not a file.")
-    data_path = path.resolve().with_name(path.resolve().stem + ".data.npz")
+def bundled_program(plan: Any, data_name: str) -> tuple[str, dict[str, Any]]:
+    """The text and the data. The plan and the user's values stay as they are."""
     writer, parameters = Writer(), by_name(plan.model.parameters)
     margin = GRAPHED_MARGIN if Audit(plan.model).needed else 1.0
     with one_blas_pool(), np.errstate(all="ignore"):
         pieces = _open_pieces(plan, writer, parameters) if parameters else _fixed_pieces(plan, writer, margin)
-    text, fingerprint = _program(plan, writer, pieces, list(parameters), margin, data_path.name)
-    # Both files are complete before either is replaced, and the fingerprint ties them together.
-    with atomic_write(path) as program:
-        program.write(text)
-        program.flush()
-        with atomic_write(data_path, "wb") as file, zipfile.ZipFile(file, "w") as archive:
-            for key, array in {
-                "format": runtime.DATA_FORMAT,
-                "fingerprint": fingerprint,
-                **writer.data,
-            }.items():
-                with archive.open(key + ".npy", "w", force_zip64=True) as member:
-                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+    text, fingerprint = _program(plan, writer, pieces, list(parameters), margin, data_name)
+    return text, {"format": runtime.DATA_FORMAT, "fingerprint": fingerprint, **writer.data}
 
 
 def _feasibility_chooser(form: Form, scaling: Scaling) -> Chooser:

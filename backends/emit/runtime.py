@@ -1,7 +1,9 @@
 """Reads the program's data, and reports its answer."""
 
+import argparse
 import json
 import math
+import sys
 import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -109,11 +111,16 @@ def as_json(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def print_answer(solve: Callable[[], dict[str, Any]]) -> int:
+def print_answer(solve: Callable[..., dict[str, Any]]) -> int:
     """Returns the exit code."""
+    parser = argparse.ArgumentParser(description="Solves one convex model, and prints the answer as JSON.")
+    parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="the value in JSON")
+    parser.add_argument("--tol", type=float, help="of the relative residuals and the gap")
+    options = parser.parse_args([word for word in sys.argv[1:] if word != sys.argv[0]])
     try:
-        answer = solve()
+        given = {name: json.loads(text) for name, _, text in (item.rpartition("=") for item in options.set)}
+        answer = solve(**({} if options.tol is None else {"tol": options.tol}) | given)
     except ValueError as error:
-        raise SystemExit(f"error: {error}") from error
+        parser.error(str(error) if type(error) is ValueError else "--set takes NAME=VALUE, as in b=[1,2].")
     print(json.dumps(as_json(answer), allow_nan=False))
     return 0 if answer["status"] == "optimal" else 1

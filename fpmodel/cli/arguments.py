@@ -13,7 +13,7 @@ from ..errors import ModelError, suggestion
 _SUMMARIES = {
     "solve": "solve a model and show the answer",
     "explain": "show how a model would be solved, and why",
-    "emit": "write a standalone Python program that solves a model",
+    "emit": "write a standalone Python or C program that solves a model",
     "compare": "race the algorithms that fit a model against cvxpy's solvers",
 }
 RUN_SUMMARY = "run a Python script with fpmodel as cvxpy's solver, and report on its solves"
@@ -130,7 +130,12 @@ def _add_options(name: str, command: argparse.ArgumentParser) -> None:
             help="plot convergence (default: MODEL-convergence.png)",
         )
     if name == "emit":
-        add("program", metavar="PROGRAM", nargs="?", help="the program to write (default: MODEL_solver.py)")
+        add(
+            "program",
+            metavar="PROGRAM",
+            nargs="?",
+            help="the .py or .c file to write (default: MODEL_solver.py)",
+        )
         add("-o", "--output", metavar="PROGRAM", help="the same, as an option")
     if name == "compare":
         add(

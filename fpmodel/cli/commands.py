@@ -82,7 +82,10 @@ def emit(arguments: Namespace) -> int:
         model = _load(arguments, doing)
         program = _destination(arguments.output or arguments.program or default, model, _check_program)
         _plan(arguments, model, doing).emit(program)
-    print(f"Wrote {program}, with its data beside it. Run it with: python {program}")
+    if program.suffix == ".c":
+        print(f"Wrote {program}. Its interface is in {program.with_suffix('.h')}.")
+    else:
+        print(f"Wrote {program}, with its data beside it. Run it with: python {program}")
     return 0
 
 
@@ -240,8 +243,8 @@ def _destination(name: str, model: Model, check_format: Callable[[Path], object]
 
 
 def _check_program(path: Path) -> None:
-    if path.suffix != ".py":
-        raise ModelError(f"A program's name ends in .py, which {path} does not.")
+    if path.suffix not in (".py", ".c"):
+        raise ModelError(f"A program's name ends in .py or .c, which {path} does not.")
 
 
 def _note(message: str) -> None:

@@ -15,6 +15,7 @@ from ..errors import ModelError
 from ..form.changes import Frame, Point
 from ..form.form import Form
 from ..linear.arrays import EPSILON, Array, norm
+from ..program.language import hypot, number
 from .feasibility import without_objective
 from .framing import first_frame, frame_at, own_frame
 from .scale import equilibrate
@@ -103,7 +104,7 @@ class Attempts:
                 return False
             point = frame.leave(_point(candidate, verdict))
             allowed = tol * verdict.magnitude * frame.worth + (
-                _blur(frame.stated, point) if frame.changes else 0
+                blur_of(frame.stated, point) if frame.changes else 0
             )
             return not self.confirm or self.confirm(point.x, verdict.value * frame.worth, allowed)
 
@@ -145,7 +146,7 @@ class Attempts:
             ray = frame.leave(Point(best.x, best.u, *outcome.certificate), ray=True)
             outcome.certificate = ray.y, ray.held
         # The stated variables may have too few digits left to hold the answer.
-        blur = 0.03 * _blur(frame.stated, point) / max(verdict.magnitude * frame.worth, frame.stated.unit)
+        blur = 0.03 * blur_of(frame.stated, point) / max(verdict.magnitude * frame.worth, frame.stated.unit)
         if outcome.status.startswith("optimal") and blur > self.limits.tol:
             outcome.status = (
                 "optimal_inaccurate" if blur <= inaccurate_bound(self.limits.tol) else "user_limit"
@@ -182,12 +183,12 @@ def _point(candidate: Candidate, verdict: Verdict) -> Point:
     return Point(candidate.x, candidate.u, candidate.y, verdict.bound_multipliers)
 
 
-def _blur(form: Form, point: Point) -> float:
+def blur_of(form: Form, point: Point) -> float:
     """What the rounding of the variables, and of the sums made of them, may do to the objective."""
     parts = [norm((form.linear + form.bend(point.x)) * point.x) * EPSILON]
     for term, rows in zip(form.terms, form.slices, strict=True):
         noise = EPSILON * np.sqrt(term.map.row_squares(point.x**2) + term.offset**2)
         parts.append(norm(noise * point.y[rows]))
         if (bends := term.function.smoothness) is not None:
-            parts.append(float(term.function.groups(noise**2).sum(axis=0) @ bends))
-    return math.hypot(*parts)
+            parts.append(number(term.function.groups(noise**2).sum(axis=0) @ bends))
+    return hypot(*parts)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..linear.arrays import Array, norm
+from ..program.language import clipped, greatest, is_finite, select, when
 from .anderson import Anderson
 from .candidate import Candidate, Start
 
@@ -40,6 +41,11 @@ class Restarted:
     memory: dict[str, Any]  # what a later solve of a model with the same maps may reuse
     balance: float
 
+    @property
+    def parts(self) -> tuple[Any, ...]:
+        """The objects whose attributes a step or a new balance changes."""
+        return (self,)
+
     def begin(self, start: Start) -> Array:
         """Set up, and return the first state."""
         raise NotImplementedError
@@ -67,7 +73,8 @@ class Restarted:
 
     def adopt(self, balance: float) -> None:
         """Move the balance, unless so slight a change is not worth what it would discard."""
-        if not (self.extrapolating and 0.5 < balance / self.balance < 2):
+        ratio = balance / self.balance
+        for _ in when(not self.extrapolating or (ratio <= 0.5) | (ratio >= 2), *self.parts):
             self.set_balance(balance)
 
     def rebalanced(self, image: Array) -> Array:
@@ -96,18 +103,23 @@ class Restarted:
 
     def moved_balance(self, primal_move: float, dual_move: float) -> float:
         """Most of the way, on a log scale, to the ratio of the distances that the two sides last moved."""
-        if not (primal_move > 0 and dual_move > 0 and math.isfinite(dual_move / primal_move)):
-            return self.balance
-        factor = (dual_move / primal_move / self.balance) ** 0.8
-        return min(max(self.balance * min(max(factor, 0.03), 30.0), 1e-12), 1e12)
+        ratio = dual_move / select(primal_move > 0, primal_move, math.inf)
+        factor = clipped((ratio / self.balance) ** 0.8, 0.03, 30.0)
+        return select(
+            (ratio > 0) & is_finite(ratio), clipped(self.balance * factor, 1e-12, 1e12), self.balance
+        )
+
+    def relaxed(self, state: Array, move: Array) -> Array:
+        """The plain step that Anderson's method extrapolates."""
+        return state + greatest(1.0, 0.8 * self.relaxation) * move
 
     def iterate(self, start: Start, tol: float, limit: int) -> Iterator[Candidate]:
         """Anderson steps are two or three times quicker on most models; Halpern's have the guarantee."""
         state = self.begin(start)
         steps, age, check = 0, 0, self.check_after(0, limit) if start.y is None else 1
         self.extrapolating = self.accelerate and self.suits_anderson and state.size <= LARGEST_ANDERSON_STATE
-        anderson = Anderson()
-        while self.extrapolating and steps < ANDERSON_STEPS:
+        anderson = Anderson(state.size, self.weighted(state).size) if self.extrapolating else None
+        while anderson and steps < ANDERSON_STEPS:
             image = self.look(state)
             steps, age, move = steps + 1, age + 1, image - state
             residual = self.weighted(move)
@@ -116,16 +128,13 @@ class Restarted:
                 check = self.check_after(steps, limit)
             if not math.isfinite(residual.sum()):
                 return
-            if (plain := anderson.retreat(residual)) is not None:
-                state = plain
-                continue
-            if age >= max(6, 0.3 * steps):
+            if age >= max(6, 0.3 * steps) and not anderson.is_setback(residual):
                 before, restart, age = self.balance, self.rebalanced(image), 0
                 if self.balance != before:
                     state, self.memory["balance"] = restart, self.balance
                     anderson.forget()
                     continue
-            state = anderson.extrapolated(state + max(1.0, 0.8 * self.relaxation) * move, residual)
+            state = anderson.following(self.relaxed(state, move), residual)
         self.extrapolating = False
         run = self.anchored(state, steps, check, limit)
         del state, anderson  # on large models these are much of the memory

@@ -7,7 +7,8 @@ Each is held against the model's own scale, which no change of units or origin m
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..form.form import Form, Term
 from ..functions.sets import Ball1, Box
 from ..functions.units import degree, ignores_level, lengths, weights
 from ..linear.arrays import Array, joined, largest, norm, uniform
+from ..program.language import greatest, hypot, is_finite, least, number, possibly, select, when
 from .candidate import Candidate, Residuals, Scaling
 
 ROUNDING = 1e-14
@@ -34,7 +36,7 @@ class Verdict(NamedTuple):
 
     @property
     def error(self) -> float:
-        return max(self.residuals)
+        return greatest(*self.residuals)
 
 
 class Judge:
@@ -46,10 +48,10 @@ class Judge:
             joined([term.map.row_squares(scaling.columns**2) for term in form.terms])
         )
         self.allowances = [None if term.function.finite else uniform(term.allowances) for term in form.terms]
-        self.bounded = bool(np.isfinite(form.lower).any() or np.isfinite(form.upper).any())
+        self.bounded = any(possibly(np.isfinite(side).any()) for side in (form.lower, form.upper))
         curved = form.curvature > 0
         self.compliance = (
-            uniform(0.5 * curved / np.where(curved, form.curvature, 1.0)) if curved.any() else None
+            uniform(0.5 * curved / np.where(curved, form.curvature, 1.0)) if possibly(curved.any()) else None
         )
         self.uncurved = uniform(np.where(curved, 0.03, 1.0))
         self.scaled_offset = norm(scaling.rows * form.offset)
@@ -57,14 +59,14 @@ class Judge:
         bends = form.curvature + form.quadratic.diagonal() if form.quadratic else form.curvature
         stiffness = bends * self.scales**2
         self.gives = uniform(self.scales / np.where(bends > 0, stiffness, np.inf))
-        self.least_length = LEAST_SHARE * min(self._data_length(), math.sqrt(form.size))
+        self.least_length = LEAST_SHARE * least(self._data_length(), math.sqrt(form.size))
         # If each variable moves by ℓ equilibrated units, the objective changes by about Σ weight·ℓ^degree.
-        self.growth = [(float(np.abs(self.scales * form.linear).sum()), 1.0), (float(stiffness.sum()), 2.0)]
+        self.growth = [(number(np.abs(self.scales * form.linear).sum()), 1.0), (number(stiffness.sum()), 2.0)]
         for term, rows in zip(form.terms, form.slices, strict=True):
             if not term.function.indicator:
                 power = max(degree(term.function), 0.0)
                 own = scaling.rows[rows][: term.function.count]
-                self.growth.append((float(weights(term.function) @ own**-power), power))
+                self.growth.append((number(weights(term.function) @ own**-power), power))
         self.slope = sum(weight for weight, power in self.growth if power == 1) / math.sqrt(form.size)
 
     def _data_length(self) -> float:
@@ -74,9 +76,9 @@ class Judge:
         for term, own in zip(form.terms, form.slices, strict=True):
             parts += [end * rows[own][: end.size] for end in lengths(term.function).values()]
             parts.append(term.offset * rows[own])
-            noise = max(noise, 0.0 if term.noise is None else norm(term.noise * rows[own]))
-        sizes = (norm(part[np.isfinite(part)]) for part in parts)
-        return max(min((size for size in sizes if size > 1e-13), default=math.inf), 1e9 * noise)
+            noise = greatest(noise, 0.0 if term.noise is None else norm(term.noise * rows[own]))
+        sizes = (norm(np.where(np.isfinite(part), part, 0.0)) for part in parts)
+        return greatest(least(*(select(size > 1e-13, size, math.inf) for size in sizes)), 1e9 * noise)
 
     def __call__(self, candidate: Candidate) -> Verdict:
         form, x, u, y = self.form, candidate.x, candidate.u, candidate.y
@@ -90,80 +92,83 @@ class Judge:
             image = term.map.apply(x) + term.offset if candidate.image is None else candidate.image[rows]
             function, residual = term.function, image - u[rows]
             actual = math.inf if function.indicator else function.value(image)
-            claimed, work = function.value(u[rows]), float(y[rows] @ residual)
-            if math.isfinite(actual):
+            claimed, work = function.value(u[rows]), number(y[rows] @ residual)
+            # A program has no branch here, and so accepts no point outside a barrier's domain.
+            if possibly(is_finite(actual)):
                 value += actual
-                gap += max(actual - claimed - work, 0.0)
+                gap += greatest(actual - claimed - work, 0.0)
                 continue
             value += claimed
-            gap += max(abs(work), norm(y[rows] * residual))
+            gap += greatest(abs(work), norm(y[rows] * residual))
             missed = np.abs(residual)
             if term.noise is not None:
                 missed = np.maximum(missed - np.minimum(4 * term.noise, 1e-5), 0.0)
-            scaled_violation = math.hypot(scaled_violation, norm(self.scaling.rows[rows] * missed))
+            scaled_violation = hypot(scaled_violation, norm(self.scaling.rows[rows] * missed))
             spared = np.minimum(ROUNDING * (self.row_norms[rows] * largest(x) + np.abs(term.offset)), 1e-5)
-            primal = max(primal, _violation(term, np.maximum(missed - spared, 0.0), u[rows], allowances))
+            primal = greatest(primal, _violation(term, np.maximum(missed - spared, 0.0), u[rows], allowances))
 
-        reach, span = max(norm(x / self.scales), self.scaled_offset), self._span(x, u, whole)
-        length = min(reach, MOST_SPANS * span) + self.least_length
-        primal = max(primal, scaled_violation / length)
+        reach, span = greatest(norm(x / self.scales), self.scaled_offset), self._span(x, u, whole)
+        length = least(reach, MOST_SPANS * span) + self.least_length
+        primal = greatest(primal, scaled_violation / length)
 
         size, scaled_size = norm(self.row_norms * y), norm(self.scaled_row_norms * y)
         force = whole + (form.adjoint(y) if candidate.pull is None else candidate.pull)
         for part in [gradient] if coupled is None else [gradient, coupled]:
-            size, scaled_size = max(size, norm(part)), max(scaled_size, norm(self.scales * part))
+            size, scaled_size = greatest(size, norm(part)), greatest(scaled_size, norm(self.scales * part))
         magnitude = self._magnitude(value, length, scaled_size)
         # Where every force vanishes at the solution, what counts is the objective that s could still gain.
-        floor = min(magnitude / max(reach, length), self.scaled_cost or math.inf)
+        floor = least(
+            magnitude / greatest(reach, length), select(self.scaled_cost == 0, math.inf, self.scaled_cost)
+        )
         noise_floor = ROUNDING * (100 * self.scaled_cost + self.slope)
-        rounding = min(0.1 * ROUNDING * self.slope * reach, 1e-6 * magnitude)
-        each = min(span, length) / math.sqrt(x.size)
+        rounding = least(0.1 * ROUNDING * self.slope * reach, 1e-6 * magnitude)
+        each = least(span, length) / math.sqrt(x.size)
 
-        best = None
+        best: tuple[Any, ...] = ()
         for held, left, slackness in self._absorptions(
             x, force, length, candidate.interior or x.size < 10_000
         ):
-            scaled = max(norm(self.scales * left) - noise_floor, 0.0)
-            dual = max(norm(left) / (1 + size), scaled / (scaled_size + floor), candidate.unseen)
-            total = gap + slackness + max(abs(float(left @ x)), norm(left * x), scaled * each)
-            residuals = Residuals(primal, dual, max(total - rounding, 0.0) / magnitude)
-            if best is None or max(residuals[1:]) < max(best.residuals[1:]):
-                multipliers = -held if self.bounded else np.zeros(x.size)
-                best = Verdict(residuals, value, multipliers, magnitude, reach / length)
-        assert best is not None
-        if not math.isfinite(
-            value + gap + size + norm(force) + candidate.unseen + float(u.sum()) + magnitude
-        ):
-            return best._replace(residuals=Residuals(math.inf, math.inf, math.inf))
-        if best.error <= self.tol:
-            mismatch = self._mismatch(u, y, bool(candidate.slack or candidate.interior))
-            gap = best.residuals.gap + max(mismatch - candidate.slack - rounding, 0.0) / magnitude
-            return best._replace(residuals=best.residuals._replace(gap=gap))
-        return best
+            scaled = greatest(norm(self.scales * left) - noise_floor, 0.0)
+            dual = greatest(norm(left) / (1 + size), scaled / (scaled_size + floor), candidate.unseen)
+            total = gap + slackness + greatest(abs(number(left @ x)), norm(left * x), scaled * each)
+            relative = greatest(total - rounding, 0.0) / magnitude
+            found = greatest(dual, relative), dual, relative, held
+            best = (
+                tuple(select(found[0] < best[0], *pair) for pair in zip(found, best, strict=False)) or found
+            )
+        worst, dual, relative, held = best
+        sound = is_finite(value + gap + size + norm(force) + candidate.unseen + number(u.sum()) + magnitude)
+        final = SimpleNamespace(gap=relative)
+        for _ in when(sound & (greatest(primal, worst) <= self.tol), final):
+            mismatch = self._mismatch(u, y, candidate.interior or possibly(candidate.slack))
+            final.gap = relative + greatest(mismatch - candidate.slack - rounding, 0.0) / magnitude
+        residuals = Residuals(*(select(sound, part, math.inf) for part in (primal, dual, final.gap)))
+        return Verdict(
+            residuals, value, -held if self.bounded else np.zeros(x.size), magnitude, reach / length
+        )
 
     def _span(self, x: Array, u: Array, gradient: Array) -> float:
         """How far the point is from the kinks, bounds and centres, in equilibrated units."""
         form = self.form
         span = norm(gradient * self.gives)
         if self.bounded:
-            span = math.hypot(span, norm(_room(x, form.lower, form.upper, 0.0) / self.scales))
+            span = hypot(span, norm(_room(x, form.lower, form.upper, 0.0) / self.scales))
         for term, rows in zip(form.terms, form.slices, strict=True):
             function, own = term.function, u[rows]
             if isinstance(function, Box):
                 own = _room(own, function.lower, function.upper, term.offset)
             elif ignores_level(function):
                 own = (function.groups(own) - function.groups(own).mean(axis=0)).ravel()
-            span = math.hypot(span, norm(self.scaling.rows[rows] * own))
+            span = hypot(span, norm(self.scaling.rows[rows] * own))
         return span
 
     def _magnitude(self, value: float, length: float, force: float) -> float:
         """The objective's size, less any part that does not change over the point's own scale."""
         each = length / math.sqrt(self.form.size)
-        usual = sum(weight * np.float64(each) ** power for weight, power in self.growth)
-        if not usual:
-            return 1.0
-        change = float(length * force + LEAST_SHARE * usual)
-        return min(abs(value), MOST_SPANS * change) + min(self.form.unit, 1.0, LEAST_SHARE * change)
+        usual = sum(weight * np.power(each, power) for weight, power in self.growth)
+        change = number(length * force + LEAST_SHARE * usual)
+        smallest = least(self.form.unit, 1.0, LEAST_SHARE * change)
+        return select(usual == 0, 1.0, least(abs(value), MOST_SPANS * change) + smallest)
 
     def _mismatch(self, u: Array, y: Array, inexact: bool) -> float:
         """The pairs' own Fenchel gap. Rounding can wipe out a y that a prox gives far from zero."""
@@ -171,10 +176,10 @@ class Judge:
         for term, rows in zip(self.form.terms, self.form.slices, strict=True):
             function = term.function
             if not function.indicator and (inexact or not function.differentiable):
-                parts = function.value(u[rows]), function.conjugate(y[rows]), -float(u[rows] @ y[rows])
+                parts = function.value(u[rows]), function.conjugate(y[rows]), -number(u[rows] @ y[rows])
                 # Otherwise a conjugate is infinite only where y has been pushed a little too far.
-                if math.isfinite(parts[1]) or not (function.finite or inexact):
-                    total += max(sum(parts) - ROUNDING * abs(parts[2]), 0.0)
+                counts = is_finite(parts[1]) | (not (function.finite or inexact))
+                total += select(counts, greatest(sum(parts) - ROUNDING * abs(parts[2]), 0.0), 0.0)
         return total
 
     def _absorptions(
@@ -189,11 +194,11 @@ class Judge:
         yield held, left, 0.0
         if self.compliance is not None:
             # Curvature bounds what its variables can still gain. A share stays, to keep x accurate too.
-            yield held, left * self.uncurved, float(left @ (left * self.compliance))
+            yield held, left * self.uncurved, number(left @ (left * self.compliance))
         if self.bounded and interior:
             near = distance <= np.maximum(np.abs(x), 1e-3 * length * self.scales)
             held = force * near
-            yield held, force - held, float(np.abs(held) @ np.where(near, distance, 0.0))
+            yield held, force - held, number(np.abs(held) @ np.where(near, distance, 0.0))
 
 
 def _room(value: Array, lower: Array, upper: Array, offset: Array | float) -> Array:
@@ -207,9 +212,9 @@ def _violation(term: Term, residual: Array, u: Array, allowances: Array | float 
     function = term.function
     allowances = 1.0 if allowances is None else allowances
     if function.width == 1:
-        return float((residual / allowances).max())
+        return number((residual / allowances).max())
     groups = function.groups(residual)
     distances = groups.sum(axis=0) if isinstance(function, Ball1) else np.sqrt((groups**2).sum(axis=0))
     if term.sizes is None:
-        return float((distances / (1 + np.abs(function.groups(u)).max(axis=0))).max())
-    return float((distances / np.broadcast_to(allowances, u.shape)[: function.count]).max())
+        return number((distances / (1 + np.abs(function.groups(u)).max(axis=0))).max())
+    return number((distances / np.broadcast_to(allowances, u.shape)[: function.count]).max())

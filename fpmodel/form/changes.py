@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,10 @@ from ..functions.units import ignores_level, lengths, rescaled
 from ..linear.arrays import EPSILON, Array, joined, largest
 from ..linear.base import LinearMap
 from ..linear.composite import densified
-from ..linear.maps import Gather, gather, typed
+from ..linear.entries import Entries, entries_of, piled_entries
+from ..linear.maps import Gather, Sparse, gather, typed
 from ..linear.scaled import scaled_map
+from ..program.language import is_recording, is_symbolic, number, settled, zeros
 from .form import Form, Term
 
 
@@ -58,7 +61,8 @@ def _data_sizes(term: Term) -> Array | None:
     """What a constraint's violation is measured against, once its stated sides no longer apply."""
     if term.function.width == 1:
         ends = [np.abs(end - term.offset) for end in lengths(term.function).values()] or [np.abs(term.offset)]
-        return np.nan_to_num(np.min(ends, axis=0), posinf=0.0)
+        nearest = reduce(np.minimum, ends)
+        return np.where(nearest < np.inf, nearest, 0.0)
     return next((np.tile(radius, term.function.width) for radius in lengths(term.function).values()), None)
 
 
@@ -78,7 +82,8 @@ class Shift(Change):
             noise = _noise(term) + EPSILON * np.sqrt(term.map.row_squares(origin**2) + term.offset**2)
             offset, function = term.offset + term.map.apply(origin), term.function
             groups = function.groups(offset)
-            if ignores_level(function) and largest(offset) > 1e3 * np.ptp(groups, axis=0).max():
+            is_level = ignores_level(function) and not is_symbolic(offset)
+            if is_level and largest(offset) > 1e3 * np.ptp(groups, axis=0).max():
                 self.levels[rows] = np.tile(groups.mean(axis=0), function.width)
                 constant += function.recession(self.levels[rows])[1]
             terms.append(_restated(term, term.map, offset - self.levels[rows], noise))
@@ -104,7 +109,7 @@ class Rescaling(Change):
         self.outer, self.columns, self.rows, self.worth = form, columns, rows, worth
         linear, constant = form.linear * columns / worth, form.constant / worth
         centre = None if form.centre is None else form.centre / columns
-        terms, self.tilt = [], np.zeros(rows.size)
+        terms, self.tilt = [], zeros(rows.size)
         for term, part in zip(form.terms, form.slices, strict=True):
             sizes = rows[part]
             function, self.tilt[part], level = rescaled(term.function, sizes, worth)
@@ -113,8 +118,9 @@ class Rescaling(Change):
             terms.append(new := _restated(new, linear_map, term.offset / sizes, _noise(term) / sizes))
             constant += level
             if (tilt := self.tilt[part]).any():
-                linear += new.map.adjoint(tilt)
-                constant += float(tilt @ (new.offset + (0.0 if centre is None else new.map.apply(centre))))
+                linear = linear + new.map.adjoint(tilt)
+                constant += number(tilt @ (new.offset + (0.0 if centre is None else new.map.apply(centre))))
+        self.tilt = settled(self.tilt)
         quadratic = form.quadratic and scaled_map(form.quadratic, columns / worth, columns)
         bounds, curvature = (form.lower / columns, form.upper / columns), form.curvature * columns**2 / worth
         self.form = Form(linear, curvature, quadratic, *bounds, constant, terms, centre, form.unit / worth)
@@ -158,7 +164,13 @@ class RowMixing(Change):
         noise = joined([_noise(term) + EPSILON * np.abs(term.offset) for term in form.terms])
         for term, rows in zip(form.terms, form.slices, strict=True):
             mixing = basis.matrix[rows]
-            if _altered(mixing).any():
+            if _altered(mixing).any() and is_recording():
+                mix = entries_of(Sparse(mixing))
+                whole = mix.after(piled_entries([other.map for other in form.terms], form.size))
+                term = _restated(
+                    term, whole, mix @ form.offset, Entries(mix.pattern, abs(mix.values)) @ noise
+                )
+            elif _altered(mixing).any():
                 pieces = (
                     mixing[:, part] @ other.map.sparse()
                     for other, part in zip(form.terms, form.slices, strict=True)
@@ -173,7 +185,7 @@ class RowMixing(Change):
         return point._replace(u=self.basis.matrix @ point.u, y=point.y @ self.basis.inverse)
 
     def leave(self, point: Point, ray: bool = False) -> Point:
-        return point._replace(u=self.basis.inverse @ point.u, y=point.y @ self.basis.matrix)
+        return point._replace(u=point.u @ self.basis.inverse.T, y=point.y @ self.basis.matrix)
 
     def repeated(self, form: Form) -> Change:
         return RowMixing(form, self.basis)

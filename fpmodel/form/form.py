@@ -10,6 +10,7 @@ from ..linear.arrays import Array, consecutive, joined
 from ..linear.base import LinearMap
 from ..linear.explicit import explicit
 from ..linear.matrix import Matrix
+from ..program.language import number, settled, zeros
 
 
 @dataclass(eq=False, repr=False)
@@ -82,9 +83,9 @@ class Form:
         """The objective without the terms. `gradient` is that part's at x, if it is known."""
         gradient = self.linear + self.bend(x) if gradient is None else gradient
         if self.centre is None:
-            return self.constant + float((gradient + self.linear) @ x) / 2
+            return self.constant + number((gradient + self.linear) @ x) / 2
         return (
-            self.constant + float((gradient + self.linear + self.bend(self.centre)) @ (x - self.centre)) / 2
+            self.constant + number((gradient + self.linear + self.bend(self.centre)) @ (x - self.centre)) / 2
         )
 
     def apply(self, x: Array) -> Array:
@@ -92,7 +93,7 @@ class Form:
         return joined([term.map.apply(x) for term in self.terms])
 
     def adjoint(self, y: Array) -> Array:
-        total = np.zeros(self.size)
+        total = zeros(self.size)
         for term, rows in zip(self.terms, self.slices, strict=True):
             total += term.map.adjoint(y[rows])
-        return total
+        return settled(total)

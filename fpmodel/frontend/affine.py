@@ -6,12 +6,14 @@ outputs of large operators that keep their type, and the values of atoms that ar
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..linear.arrays import EPSILON, Array, Steps, joined, largest
+from ..program.language import is_symbolic
+from ..program.patterns import Pattern
 
 OPERATOR_COLUMNS = 1 << 40
 ATOM_COLUMNS = 1 << 50
@@ -31,7 +33,9 @@ class Piece(NamedTuple):
         return np.arange(self.columns.size) if self.rows is None else self.rows
 
     def value_array(self) -> Array:
-        return self.values if isinstance(self.values, np.ndarray) else np.full(self.columns.size, self.values)
+        return (
+            self.values if isinstance(self.values, np.ndarray) else self.values * np.ones(self.columns.size)
+        )
 
 
 class Affine:
@@ -51,6 +55,18 @@ class Affine:
     @property
     def entries(self) -> int:
         return sum(piece.columns.size for piece in self.pieces)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether its coefficients are symbols."""
+        return is_symbolic(*[piece.values for piece in self.pieces])
+
+    def known_and_open(self) -> list["Affine"]:
+        """Two parts that add up to its linear part, so that what has no parameter stays a constant."""
+        if not self.is_open:
+            return [self]
+        sides = ([p for p in self.pieces if is_symbolic(p.values) == side] for side in (False, True))
+        return [Affine(self.size, pieces, None, self.reach) for pieces in sides]
 
     def offsets(self) -> Array:
         return np.zeros(self.size) if self.offset is None else self.offset
@@ -114,6 +130,13 @@ class Affine:
 
     def compacted(self) -> "Affine":
         """In one piece with no repeated entry, so that long recurrences do not pile pieces up."""
+        if self.is_open:
+            rows, columns, values = self.triplets()
+            used, places = np.unique(columns, return_inverse=True)
+            pattern, values = Pattern.collected(rows, places, values, (self.size, used.size))
+            return Affine(
+                self.size, [Piece(pattern.rows, used[pattern.columns], values)], self.offset, self.reach
+            )
         matrix, used = self.compressed()
         return Affine(self.size, [piece_of(matrix, used)], self.offset, self.reach)
 
@@ -149,6 +172,8 @@ def clean_product(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
 
 def all_finite(values: Steps) -> bool:
     """A sum is the quickest test, but finite numbers can overflow it."""
+    if is_symbolic(values):
+        return True  # a program tests the finished Form
     if not isinstance(values, np.ndarray):
         return math.isfinite(values)
     return math.isfinite(values.sum()) or bool(np.isfinite(values).all())
@@ -172,7 +197,8 @@ def total(parts: list[Affine]) -> Affine:
     offsets = [part.offset for part in parts if part.offset is not None]
     offset = sum(offsets[1:], offsets[0]) if offsets else None
     if offset is not None and len(offsets) > 1:
-        offset = unless_cancelled(offset, np.abs(offsets).sum(axis=0), EPSILON)
+        sizes: Any = sum(map(np.abs, offsets)) if is_symbolic(offset) else np.abs(offsets).sum(axis=0)
+        offset = unless_cancelled(offset, sizes, EPSILON)
     pieces = [piece for part in parts for piece in part.pieces]
     result = Affine(parts[0].size, pieces, offset, max(part.reach for part in parts))
     if len(pieces) <= MOST_PIECES:
@@ -205,6 +231,6 @@ def piled(parts: list[Affine]) -> Affine:
 
 def _values(pieces: list[Piece]) -> Steps:
     first = pieces[0].values
-    if all(not isinstance(piece.values, np.ndarray) and piece.values == first for piece in pieces):
+    if all(isinstance(piece.values, float | int) and piece.values == first for piece in pieces):
         return first
     return np.concatenate([piece.value_array() for piece in pieces])

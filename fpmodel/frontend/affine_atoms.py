@@ -33,6 +33,7 @@ from cvxpy.atoms.affine.wraps import Wrap
 from ..errors import ModelError
 from ..linear.arrays import Array, Steps
 from ..linear.implicit import Convolution
+from ..program.language import is_symbolic
 from .affine import Affine, Piece, constant, piled, total
 from .columns import Columns
 from .matrix_free import MatrixFreeProduct
@@ -70,6 +71,8 @@ def spread(value: Any, shape: tuple[int, ...], target: tuple[int, ...]) -> Affin
 
 def _factor(value: Any, atom: Any) -> Steps:
     array = dense(value)
+    if is_symbolic(array):
+        return np.broadcast_to(array, atom.shape).ravel()
     factor = float(array.flat[0]) if array.size == 1 or not any(array.strides) else array
     require_finite(factor, atom)
     return np.broadcast_to(factor, atom.shape).ravel() if isinstance(factor, np.ndarray) else factor
@@ -77,6 +80,8 @@ def _factor(value: Any, atom: Any) -> Steps:
 
 def require_finite(values: Any, atom: Any) -> None:
     # Large constants are vetted where they are read, since that can be remembered between solves.
+    if is_symbolic(values):
+        return  # a program tests the finished Form
     finite = math.isfinite(values) if isinstance(values, float) else np.isfinite(values).all()
     if not finite:
         raise ModelError(f"An infinite coefficient, or a division by zero, in {short_name(atom)}.")

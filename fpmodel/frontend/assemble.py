@@ -5,7 +5,9 @@ import numpy as np
 from ..linear.arrays import Array, Steps, as_indices, as_slice
 from ..linear.base import LinearMap
 from ..linear.composite import Block, Product, blocks_of, densified, placed
+from ..linear.entries import entries_at
 from ..linear.maps import Gather, Sparse, gather, typed
+from ..program.language import Unrecordable
 from .affine import ATOM_COLUMNS, OPERATOR_COLUMNS, Affine, summed_entries
 from .columns import Application, Columns
 
@@ -14,6 +16,10 @@ def assemble(affine: Affine, columns: Columns, width: int) -> LinearMap:
     """The linear part of an expression, as a map of all `width` variables."""
     if affine.reach == 0 and affine.selection:
         return gather(affine.selection.columns, affine.selection.values, width)
+    if affine.is_open:
+        if affine.reach:
+            raise Unrecordable("a parameter scales the rows or the columns of a large matrix")
+        return entries_at(*affine.triplets(), (affine.size, width))
     rows, places, values = affine.triplets()
     if affine.reach == 0:
         return plain_map(rows, places, values, affine.size, width)

@@ -9,9 +9,11 @@ import numpy as np
 
 from ..functions.sets import Box
 from ..linear.arrays import Array, largest
+from ..program.language import greatest
 from .affine_atoms import dense
 from .evaluate import sides_and_violation
 from .model import Model
+from .open_parameters import can_compute, nodes_under, values_under
 from .publish import objective_value, set_values
 
 # Evaluating these calls one of cvxpy's solvers, or gives infinity for the slightest violation.
@@ -45,10 +47,31 @@ class Audit:
         """Whether the user's objective is within about `allowed` of the claim, and the constraints hold."""
         if not self.needed or self._approximated:
             return True
-        value, violation = self._evaluate(self.values(x))
-        slack = max(1e-9 / tol, 1.0)
+        return bool(self._agrees(*self._evaluate(self.values(x)), claimed, allowed, tol))
+
+    def _agrees(self, value: float, violation: float, claimed: float, allowed: float, tol: float) -> Any:
+        slack = greatest(1e-9 / tol, 1.0)
         close = abs(value - self.model.sense * claimed) <= 10 * slack * allowed + 1e-14 * abs(claimed)
-        return close and violation <= 10 * slack * tol
+        return close & (violation <= 10 * slack * tol)
+
+    @cached_property
+    def _curved(self) -> list[Any]:
+        return [c for c in self.problem.constraints if not all(arg.is_affine() for arg in c.args)]
+
+    @cached_property
+    def _expressions(self) -> list[Any]:
+        return [self.problem.objective.expr, *(side for c in self._curved for side in c.args)]
+
+    def can_be_recorded(self) -> bool:
+        plain = all(type(c) is cp.constraints.Inequality and c.size for c in self._curved)
+        return plain and all(can_compute(node) for node in nodes_under(self._expressions) if node.args)
+
+    def recorded(self, x: Any, claimed: Any, allowed: Any, tol: Any) -> Any:
+        """`confirms`, in a recorded program."""
+        value, *sides = values_under(self._expressions, self.model.symbols | self.model.unpack(x))
+        pairs = zip(sides[::2], sides[1::2], strict=True)
+        misses = (_relative(left - right, [left, right]) for left, right in pairs)
+        return self._agrees(value.reshape(()), greatest(0.0, *misses), claimed, allowed, tol)
 
     @cached_property
     def _approximated(self) -> bool:
@@ -59,8 +82,7 @@ class Audit:
         last = getattr(self, "_last", None)
         if last is None or not all(np.array_equal(values[key], last[0][key]) for key in values):
             set_values(self.problem, values)
-            curved = [c for c in self.problem.constraints if not all(arg.is_affine() for arg in c.args)]
-            self._last = last = values, (objective_value(self.problem), violation(curved))
+            self._last = last = values, (objective_value(self.problem), violation(self._curved))
         return last[1]
 
     @cached_property
@@ -108,10 +130,13 @@ def violation(constraints: list[Any]) -> float:
         for constraint in constraints:
             if constraint.size:
                 values, missed = sides_and_violation(constraint)
-                sides = np.concatenate([np.abs(value).ravel() for value in values])
-                amount = np.max(dense(missed)) / (1 + sides[np.isfinite(sides)].max(initial=0))
-                worst = np.maximum(worst, amount)
+                worst = np.maximum(worst, _relative(dense(missed), values))
     return float(worst) if np.isfinite(worst) else np.inf
+
+
+def _relative(missed: Array, sides: list[Array]) -> Any:
+    sizes = np.concatenate([np.abs(side).ravel() for side in sides])
+    return np.max(missed) / (1 + np.where(np.isfinite(sizes), sizes, 0.0).max(initial=0))
 
 
 def _hair(bounds: Array) -> Array:

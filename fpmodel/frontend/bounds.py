@@ -8,6 +8,7 @@ from ..form.form import Term
 from ..functions.sets import Box
 from ..linear.arrays import Array
 from ..linear.maps import Gather, Sparse
+from ..program.language import is_symbolic, rules_out, settled, variable
 
 
 class Bounds:
@@ -19,17 +20,14 @@ class Bounds:
 
     def spread(self, multipliers: Array, stated: Array) -> None:
         """Give each bound's multiplier (positive at an upper bound) to the first row that sets that bound."""
-        unclaimed = multipliers.copy()
+        unclaimed = multipliers
         for origin, columns, scales, lower, upper in self.rows:
-            pushes = unclaimed[columns]
-            sets = np.flatnonzero(
-                np.where(pushes > 0, upper == self.upper[columns], lower == self.lower[columns])
-            )
-            winner = np.full(unclaimed.size, -1)
-            winner[columns[sets[::-1]]] = sets[::-1]
-            sets = winner[winner >= 0]
-            stated[origin[sets]] = pushes[sets] / scales[sets]
-            unclaimed[columns[sets]] = 0.0
+            pushes, ranks = unclaimed[columns], np.arange(float(columns.size))
+            sets = np.where(pushes > 0, upper == self.upper[columns], lower == self.lower[columns])
+            first = variable(np.full(unclaimed.size, np.inf))
+            np.minimum.at(first, columns, np.where(sets, ranks, np.inf))
+            stated[origin] = np.where(first[columns] == ranks, pushes / scales, 0.0)
+            unclaimed = np.where(first < np.inf, 0.0, unclaimed)
 
 
 def fold_bounds(bounds: Bounds, terms: list[tuple[Term, Array, list[Any]]]) -> list[Array]:
@@ -38,15 +36,18 @@ def fold_bounds(bounds: Bounds, terms: list[tuple[Term, Array, list[Any]]]) -> l
     Rows that contradict one another remain, so that the certificate of infeasibility can name them.
     """
     found = [short_rows(term) for term, _, _ in terms]
+    highest, lowest = variable(bounds.lower), variable(bounds.upper)
     for _, (_, columns, _, lower, upper) in found:
-        np.maximum.at(bounds.lower, columns, lower)
-        np.minimum.at(bounds.upper, columns, upper)
+        np.maximum.at(highest, columns, lower)
+        np.minimum.at(lowest, columns, upper)
+    bounds.lower, bounds.upper = settled(highest), settled(lowest)
     clashing = bounds.lower > bounds.upper
-    bounds.lower[clashing], bounds.upper[clashing] = -np.inf, np.inf
+    if clash := rules_out(clashing.any()):
+        bounds.lower[clashing], bounds.upper[clashing] = -np.inf, np.inf
 
     remaining = []
     for (_, origin, sources), (needed, batch) in zip(terms, found, strict=True):
-        if clashing.any():
+        if clash:
             batch = tuple(part[~clashing[batch[1]]] for part in batch)
         rows, columns, scales, lower, upper = batch
         needed[rows] = False
@@ -61,7 +62,7 @@ def short_rows(term: Term) -> tuple[Array, tuple[Array, ...]]:
     """Which rows ask anything at all; and for those with one entry, the bounds that they imply."""
     function, linear_map = term.function, term.map
     low, high = (function.lower, function.upper) if isinstance(function, Box) else (0.0, 0.0)
-    low, high = low - term.offset, high - term.offset
+    low, high = (settled(side - term.offset) for side in (low, high))
     if isinstance(linear_map, Gather):
         counts = (linear_map.scales != 0).astype(int)
         rows = np.flatnonzero(counts)
@@ -75,5 +76,8 @@ def short_rows(term: Term) -> tuple[Array, tuple[Array, ...]]:
         counts, scales = np.full(function.size, 2), np.zeros(0)
         rows = columns = np.zeros(0, dtype=int)
     ends = low[rows] / scales, high[rows] / scales
-    needed = (counts > 0) | (low > 0) | (high < 0)
-    return needed, (rows, columns, scales, np.minimum(*ends), np.maximum(*ends))
+    needed = (
+        np.ones(counts.size, dtype=bool) if is_symbolic(low, high) else (counts > 0) | (low > 0) | (high < 0)
+    )
+    lower, upper = (settled(np.where(scales > 0, *sides)) for sides in (ends, ends[::-1]))
+    return needed, (rows, columns, scales, lower, upper)

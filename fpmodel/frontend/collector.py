@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import ModelError
 from ..functions.base import Function
 from ..linear.arrays import Array
+from ..program.language import number
 from .affine import Affine, all_finite, total
 from .affine_atoms import axes_of, positions
 from .assemble import pulled_back
@@ -72,7 +73,7 @@ class Collector:
     def add_linear(self, affine: Affine, weights: Array) -> None:
         self.linear.append(pulled_back(affine, weights, self.reader.columns))
         if affine.offset is not None:
-            self.constant += float(weights @ affine.offset)
+            self.constant += number(weights @ affine.offset)
 
     def grouped(self, expression: Any, axis: Any) -> tuple[Affine, int, int]:
         """The expression with one column for each result of a reduction; their count and width."""

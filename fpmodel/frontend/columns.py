@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from ..linear.arrays import Array
 from ..linear.base import LinearMap
-from ..linear.maps import Dense, Kronecker, repeated
+from ..linear.maps import Dense, Kronecker, Sparse, repeated
+from ..program.language import is_symbolic
 from .affine import ATOM_COLUMNS, OPERATOR_COLUMNS, Affine, Piece, clean_product, identity, piece_of
 
 # Products with fewer entries than this are written out; larger dense ones keep their type.
@@ -96,6 +97,8 @@ class Columns:
 
     def multiplied(self, matrix: Any, argument: Affine, before: int = 1, after: int = 1) -> Affine:
         """(I ⊗ matrix ⊗ I) · argument, for a dense or sparse matrix."""
+        if is_symbolic(matrix) or argument.is_open:
+            return _open_product(matrix, argument, before, after)
         if isinstance(matrix, np.ndarray):
             small = matrix.size * before * after <= WRITTEN_OUT or min(matrix.shape) == 1
             if not small and len(matrix) * argument.entries <= before * matrix.shape[1] * after:
@@ -117,7 +120,7 @@ class Columns:
         else:
             inner, used = argument.compressed()
             piece = piece_of(clean_product(whole, inner), used)
-        offset = None if argument.offset is None else whole @ argument.offset
+        offset = None if argument.offset is None else Sparse(whole).apply(argument.offset)
         return Affine(whole.shape[0], [piece], offset, argument.reach)
 
     def _dense(self, matrix: Array) -> Dense:
@@ -148,6 +151,20 @@ def _written_out(matrix: Array, argument: Affine, before: int, after: int) -> Af
         None if argument.offset is None else (matrix @ argument.offset.reshape(before, width, after)).ravel()
     )
     return Affine(before * height * after, pieces, offset, argument.reach)
+
+
+def _open_product(matrix: Any, argument: Affine, before: int, after: int) -> Affine:
+    """Entry by entry, since the values are not known yet."""
+    if is_symbolic(matrix):
+        (rows, columns), values = np.indices(matrix.shape).reshape(2, -1), matrix.ravel()
+    else:
+        stored = sp.coo_array(matrix)
+        rows, columns, values = stored.row, stored.col, stored.data
+    outer, entry, inner = np.indices((before, rows.size, after)).reshape(3, -1)
+    height, width = matrix.shape
+    parts = argument.taken((outer * width + columns[entry]) * after + inner).scaled(values[entry])
+    product = parts.sent((outer * height + rows[entry]) * after + inner, before * height * after)
+    return product if argument.selection or not product.pieces else product.compacted()
 
 
 def _mostly_zero(matrix: Array) -> bool:

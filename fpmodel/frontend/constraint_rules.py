@@ -19,6 +19,7 @@ from ..functions.cones import ExpCone, PowerCone, RotatedCone, SecondOrderCone
 from ..functions.sets import Ball1, Ball2, Box, Zero
 from ..functions.symmetric import PSDCone, smat
 from ..linear.arrays import Array
+from ..program.language import floats, is_symbolic, rules_out
 from .affine import Affine, all_finite, piled, total
 from .affine_atoms import dense, group_numbers, positions, spread
 from .collector import Collector, DualRule
@@ -50,7 +51,12 @@ def _equality(into: Collector, constraint: Any, source: Any) -> DualRule:
 
 def _nonpositive(into: Collector, excess: Affine, source: Any, sizes: Array | None = None) -> slice:
     upper = np.zeros(excess.size)
-    if excess.offset is not None and np.isinf(excess.offset).any():
+    if excess.offset is not None and is_symbolic(excess.offset):
+        # As the box's side it may be infinite.
+        upper, excess = -excess.offset, excess.with_offset(None)
+        rules_out((upper == -np.inf).any())
+        sizes = None if sizes is None else np.where(sizes < np.inf, sizes, 0.0)
+    elif excess.offset is not None and np.isinf(excess.offset).any():
         # A side at −∞ asks nothing. One at +∞ cannot be met, like 1 ≤ 0.
         infinite = np.isinf(excess.offset)
         offset = np.where(infinite, np.sign(excess.offset), excess.offset)
@@ -88,11 +94,14 @@ def _norm_bound(into: Collector, constraint: Any, source: Any) -> DualRule | Non
     radius = limit.offsets()
     if not np.isfinite(radius).all():
         return None
-    if euclidean and (limit.pieces or (radius <= 0).any()):
+    general = bool(limit.pieces) or (
+        rules_out((radius < 0).any()) if is_symbolic(radius) else (radius <= 0).any()
+    )
+    if euclidean and general:
         argument, count, width = into.grouped(atom.args[0], atom.axis)
         rows = into.add(SecondOrderCone(count, width + 1), piled([limit, argument]), source)
         return DualRule(rows, lambda y: _shaped(-y[:count], shape))
-    if limit.pieces or (radius <= 0).any():
+    if general:
         return None
     if kind in (cp.abs, cp.norm_inf):
         owners = np.arange(atom.size) if kind is cp.abs else group_numbers(atom.args[0].shape, atom.axis)
@@ -239,7 +248,7 @@ def state_attributes(into: Collector, variable: Any) -> None:
             _nonpositive(into, affine.scaled(sign), variable)
     for bound, sign in zip(variable.bounds or (), (-1.0, 1.0), strict=False):
         value = into.reader.read(bound) if isinstance(bound, cp.Expression) else bound
-        limit = np.broadcast_to(np.asarray(dense(value), dtype=float), variable.shape).ravel()
+        limit = np.broadcast_to(floats(dense(value)), variable.shape).ravel()
         if variable.sparse_idx is not None and sp.issparse(value):
             limit = np.where(into.reader.columns.slots[variable.id].index >= 0, limit, sign * np.inf)
         _nonpositive(into, affine.shifted(-limit).scaled(sign), variable)

@@ -16,7 +16,9 @@ from ..functions.symmetric import NegLogDet, PSDCone
 from ..linear.arrays import Array, as_slice, joined
 from ..linear.base import LinearMap
 from ..linear.composite import Block, densified, placed
+from ..linear.entries import entries_at, entries_of
 from ..linear.maps import Dense, Gather, Sparse, gather, typed
+from ..program.language import is_symbolic, number, settled, variable, zeros
 from .affine import Affine, all_finite, piled, unless_cancelled
 from .assemble import assemble
 from .bounds import Bounds, fold_bounds
@@ -44,7 +46,9 @@ def merge(stated: Collector) -> Merged:
     width = max(stated.reader.columns.size, 1)
     places, values = (joined(list(parts)) for parts in zip(*stated.linear, strict=True))
     bounds = Bounds(width)
-    linear = unless_cancelled(np.bincount(places, values, width), np.bincount(places, np.abs(values), width))
+    linear = np.bincount(places, values, width)
+    if not is_symbolic(linear) or np.unique(places).size < places.size:
+        linear = unless_cancelled(linear, np.bincount(places, np.abs(values), width))
     quadratic = _quadratic(stated.quadratics, width)
     form = Form(linear, np.zeros(width), quadratic, bounds.lower, bounds.upper, stated.constant, [])
     _centre_quadratics(form, stated.quadratics)
@@ -55,6 +59,8 @@ def merge(stated: Collector) -> Merged:
         term, origin = joined_term(group, stated, width)
         sources = list({id(part.source): part.source for part in group}.values())
         if isinstance(term.function, Box | Zero):
+            # A coefficient that may vanish or change its sign gives no bound.
+            term = replace(term, map=entries_of(term.map)) if group[0].argument.is_open else term
             rows.append((term, origin, sources))
         elif isinstance(term.function, Square) and isinstance(term.map, Gather):
             fold_squares(form, term.function.weight, term.map, term.offset)
@@ -65,6 +71,7 @@ def merge(stated: Collector) -> Merged:
     for (term, origin, sources), kept in zip(rows, fold_bounds(bounds, rows), strict=True):
         if kept.size:
             _append(merged, some_rows(term, kept), origin[kept], sources)
+    form.lower, form.upper = bounds.lower, bounds.upper
     return merged
 
 
@@ -94,7 +101,9 @@ def like_terms(terms: list[Stated]) -> list[list[Stated]]:
     groups = defaultdict(list)
     for term in _without_repeats(terms):
         argument = term.argument
-        groups[term.function.kind(), argument.reach, argument.selection is not None].append(term)
+        groups[term.function.kind(), argument.reach, argument.selection is not None, argument.is_open].append(
+            term
+        )
     result = []
     for group in groups.values():
         large = [term for term in group if term.function.size >= LARGE_TERM]
@@ -138,14 +147,15 @@ def _has_finite_coefficients(argument: Affine) -> bool:
 def _centre_quadratics(form: Form, parts: list[Quadratic]) -> None:
     if not any(part.centre.any() for part in parts):
         return
-    form.centre = np.zeros(form.size)
+    whole, linear = zeros(form.size), variable(form.linear)
     for part in parts:
-        form.centre[part.columns] = part.centre
-    form.constant += float(form.linear @ form.centre)
+        whole[part.columns] = part.centre
+    form.constant += number(form.linear @ whole)
     for columns, scale, matrix, centre, _ in parts:
-        away = form.centre[columns] - centre
-        form.constant += 0.5 * scale * float(away @ (matrix @ away))
-        form.linear[columns] -= scale * (matrix @ centre)
+        away = whole[columns] - centre
+        form.constant += 0.5 * scale * number(away @ (away @ matrix))
+        linear[columns] -= scale * (centre @ matrix)
+    form.centre, form.linear = settled(whole), settled(linear)
 
 
 def fold_squares(form: Form, weight: Array, selection: Gather, offset: Array) -> None:
@@ -154,7 +164,9 @@ def fold_squares(form: Form, weight: Array, selection: Gather, offset: Array) ->
         pull, total = selection.adjoint(2 * weight * offset), form.curvature + curvature
         old = np.zeros(form.size) if form.centre is None else form.centre
         centre = old - (pull + curvature * old) / np.where(total > 0, total, np.inf)
-        form.constant = form.quadratic_value(centre) + float(weight @ (selection.apply(centre) + offset) ** 2)
+        form.constant = form.quadratic_value(centre) + number(
+            weight @ (selection.apply(centre) + offset) ** 2
+        )
         form.linear, form.centre = form.linear + pull, centre
     form.curvature = form.curvature + curvature
 
@@ -184,6 +196,8 @@ def some_rows(term: Term, kept: Array) -> Term:
 
 
 def _quadratic(parts: list[Quadratic], width: int) -> LinearMap | None:
+    if is_symbolic(*[value for part in parts for value in (part.scale, part.matrix)]):
+        return _open_quadratic(parts, width)
     blocks, triplets = [], []
     for columns, scale, matrix, *_ in parts:
         if (
@@ -205,3 +219,13 @@ def _quadratic(parts: list[Quadratic], width: int) -> LinearMap | None:
             Block(whole, 1.0, Sparse(sp.csr_array((values, (rows, others)), (width, width))), whole)
         )
     return placed(blocks, width, width) if blocks else None
+
+
+def _open_quadratic(parts: list[Quadratic], width: int) -> LinearMap:
+    triplets = []
+    for columns, scale, matrix, *_ in parts:
+        stored = sp.coo_array(np.ones(matrix.shape) if is_symbolic(matrix) else matrix)
+        values = matrix.ravel() if is_symbolic(matrix) else stored.data
+        triplets.append((columns[stored.row], columns[stored.col], scale * values))
+    rows, others, values = (joined(list(part)) for part in zip(*triplets, strict=True))
+    return entries_at(rows, others, values, (width, width))

@@ -8,6 +8,7 @@ from cvxpy.reductions.solution import Solution
 
 from ..errors import ModelError
 from ..linear.arrays import Array
+from ..program.language import Unrecordable, zeros
 from .affine_atoms import dense
 from .complex import over_the_reals
 from .leaves import require_values, survey
@@ -29,11 +30,14 @@ class Model:
         if "parameters" not in cache:
             cache["parameters"] = survey(problem)
         self.parameters: list[Any] = cache["parameters"]
+        self.symbols: dict[int, Any] = cache.get("open", {})  # by id, while a program is being recorded
         require_values(self.parameters)
         with np.errstate(all="ignore"):
             try:
                 stated, self._duals = recognise(problem, cache)
             except ComplexData:
+                if "open" in cache:
+                    raise Unrecordable("the model has complex numbers") from None
                 self.real_problem, reduction, inverse = over_the_reals(problem)
                 self._complex = reduction, inverse
                 try:
@@ -78,7 +82,7 @@ class Model:
     def duals(self, y: Array, bound_multipliers: Array) -> dict[int, Any]:
         """Dual values by constraint id, as cvxpy's `save_dual_value` takes them."""
         y, bound_multipliers = self.presolved.multipliers(y, bound_multipliers)
-        stated = np.zeros(self._stated_rows)
+        stated = zeros(self._stated_rows)
         for origin, rows in zip(self.merged.origins, self.merged.form.slices, strict=True):
             if origin is not None:
                 stated[origin] = y[rows]
@@ -87,9 +91,9 @@ class Model:
         duals = {key: rule.finish(stated[rule.rows]) for key, rule in self._duals.items()}
         if not self._complex:
             return duals
-        zeros = {key: np.zeros(slot.shape) for key, slot in self.slots.items()}
+        nothing = {key: np.zeros(slot.shape) for key, slot in self.slots.items()}
         try:
-            return self._over_complex(zeros, duals).dual_vars
+            return self._over_complex(nothing, duals).dual_vars
         except Exception:  # cvxpy raises this very class for cones whose complex duals it lacks
             return {c.id: duals[c.id] for c in self.problem.constraints if c.id in duals and c.is_real()}
 

@@ -24,6 +24,7 @@ from ..functions.sets import Zero
 from ..functions.singular import Nuclear, Spectral
 from ..functions.symmetric import MaxEigenvalue, NegLogDet
 from ..linear.arrays import Array
+from ..program.language import is_symbolic, number, surely
 from .affine import Affine, piled, total
 from .affine_atoms import dense, group_numbers, require_finite, spread
 from .collector import Collector, Quadratic
@@ -76,7 +77,7 @@ def _divergence(into: Collector, atom: Any, weights: Array) -> bool:
     elif not x.pieces and (x.offsets() >= 0).all():
         counts = x.offsets()
         into.add(NegLog(atom.size, 1, weights * counts), y, atom)
-        into.constant += float(weights @ (counts * np.log(np.where(counts > 0, counts, 1.0))))
+        into.constant += number(weights @ (counts * np.log(np.where(counts > 0, counts, 1.0))))
     else:
         return False
     if type(atom) is cp.kl_div:
@@ -99,7 +100,7 @@ def _difference(first: Affine, second: Affine) -> Affine:
 def _extreme(into: Collector, atom: Any, weights: Array) -> bool:
     """maximum or minimum of several expressions."""
     args, largest = _arguments(into, atom), type(atom) is cp.maximum
-    if any(arg.offset is not None and np.isinf(arg.offset).any() for arg in args):
+    if any(arg.offset is not None and surely(np.isinf(arg.offset).any()) for arg in args):
         return False
     if len(args) > 2:
         sign = 1.0 if largest else -1.0
@@ -154,22 +155,24 @@ def _power(into: Collector, atom: Any, weights: Array) -> bool:
 
 def _quad_form(into: Collector, atom: Any, weights: Array) -> bool:
     argument, matrix = into.reader.affine(atom.args[0]), into.reader.read(atom.args[1])
-    weight, diagonal = float(weights[0]), matrix.diagonal()
+    weight, diagonal = number(weights[0]), matrix.diagonal()
     entries = sp.coo_array(matrix).data if sp.issparse(matrix) else matrix
     require_finite(entries, atom)
-    if np.count_nonzero(entries) == np.count_nonzero(diagonal):
+    is_open = is_symbolic(matrix)
+    if not is_open and np.count_nonzero(entries) == np.count_nonzero(diagonal):
         into.add(Square(argument.size, 1, np.maximum(weight * diagonal, 0.0)), argument, atom)
         return True
-    if (matrix != matrix.T).sum():
+    if is_open or (matrix != matrix.T).sum():
         matrix = (matrix + matrix.T) / 2
     selection = argument.selection if argument.reach == 0 else None
     if selection and (
         isinstance(selection.values, np.ndarray) or np.unique(selection.columns).size < argument.size
     ):
         selection = None
-    if selection is None and (argument.size <= 500 or not sp.issparse(matrix)):
-        rotated = into.reader.columns.multiplied(square_root(weight * dense(matrix)), argument)
-        into.add(Square(rotated.size, 1, np.ones(rotated.size)), rotated, atom)
+    if selection is None and not is_open and (argument.size <= 500 or not sp.issparse(matrix)):
+        inner = (1.0 if atom.is_atom_convex() else -1.0) if is_symbolic(weight) else weight
+        rotated = into.reader.columns.multiplied(square_root(inner * dense(matrix)), argument)
+        into.add(Square(rotated.size, 1, np.ones(rotated.size) * (weight / inner)), rotated, atom)
         return True
     if selection is None:
         copy = into.reader.columns.fresh(argument.size)
@@ -179,7 +182,7 @@ def _quad_form(into: Collector, atom: Any, weights: Array) -> bool:
     centre = -argument.offsets() / (factor or np.inf)
     into.quadratics.append(Quadratic(selection.columns, 2 * weight * factor**2, matrix, centre, atom))
     if not factor:
-        into.constant += weight * float(argument.offsets() @ (matrix @ argument.offsets()))
+        into.constant += weight * number(argument.offsets() @ (matrix @ argument.offsets()))
     return True
 
 

@@ -32,9 +32,39 @@ def publish(
         value = -np.inf if unbounded != isinstance(problem.objective, cp.Maximize) else np.inf
     elif value is None:
         value = objective_value(problem)
-    value = np.float64(value)
-    problem._value, problem._status = value, status
-    problem._solution = Solution(status, value, primal if solved else {}, duals, {})
+    _set_solution(problem, status, value, primal if solved else {}, duals)
+
+
+class Publisher:
+    """Publishes one problem's solutions again and again, having looked up once where they go."""
+
+    def __init__(self, problem: Any) -> None:
+        self.problem, self.variables = problem, problem.variables()
+        self.constraints = {constraint.id: constraint for constraint in problem.constraints}
+        self.is_plain = all(c.size for c in problem.constraints) and len(self.constraints) == len(
+            problem.constraints
+        )
+        self.is_plain &= not any(variable.attributes["diag"] for variable in self.variables)
+
+    def publish(
+        self, values: dict[int, Array], duals: dict[int, Any], value: float, steps: int, seconds: float
+    ) -> None:
+        if self.is_plain and len(duals) == len(self.constraints):
+            for variable in self.variables:
+                variable.save_value(values[variable.id])
+            for key, dual in duals.items():
+                self.constraints[key].save_dual_value(dual)
+            _set_solution(self.problem, cp.OPTIMAL, value, values, duals)
+        else:
+            publish(self.problem, cp.OPTIMAL, values, duals, value)
+        publish_statistics(self.problem, steps, 0.0, seconds)
+
+
+def _set_solution(
+    problem: Any, status: str, value: float, primal: dict[int, Array], duals: dict[int, Any]
+) -> None:
+    problem._value, problem._status = np.float64(value), status
+    problem._solution = Solution(status, problem._value, primal, duals, {})
 
 
 def unpack(problem: Any, solution: Solution) -> None:

@@ -16,11 +16,13 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 from ..errors import ModelError
 from ..linear.arrays import Array
+from ..program.language import is_symbolic
 from .affine import ATOM_COLUMNS, Affine, total
-from .affine_atoms import affine_rule, as_affine, dense, require_finite
+from .affine_atoms import affine_rule, as_affine, dense, positions, require_finite
 from .columns import Columns
 from .graph_rules import GRAPH_RULES
 from .naming import short_name
+from .open_parameters import open_value, require_fixed_shape
 from .publish import current_value
 from .subclasses import as_its_base, own_affine_atom, recast
 from .validate import require_continuous_variable
@@ -42,6 +44,7 @@ class Reader:
         self.variables: list[Any] = []
         self.graphed: list[Any] = []
         self._require, self._cache = require, cache
+        self._open: dict[int, Any] | None = cache.get("open")  # by id, the parameters' symbols
         self._values: dict[int, Any] = {}
         self._met_infinity = False  # until then, large matrices need no second look
         self._by_variable_id: dict[int, Affine] = {}
@@ -82,6 +85,8 @@ class Reader:
             key = id(node)
             if rule is None:
                 node = as_its_base(node)
+                if self._open:
+                    require_fixed_shape(node)
                 rule = affine_rule(node) or (own_affine_atom if _is_own_affine(node) else None)
             opaque = rule is None and not isinstance(node, Atom)
             if defer and rule is None and not opaque and not node.is_constant():
@@ -96,7 +101,9 @@ class Reader:
                 continue
             args = [deferred[id(arg)] if id(arg) in deferred else values[id(arg)] for arg in node.args]
             if not node.size or not any(isinstance(arg, Affine) for arg in args):
-                value = _evaluated(node, args)
+                value = open_value(node, args) if node.size and is_symbolic(*args) else _evaluated(node, args)
+            elif self._open is not None and type(node) is cp.cumsum and args[0].reach < ATOM_COLUMNS:
+                value = self._running_sum(node, args[0])
             else:
                 if self._met_infinity and type(node) is MulExpression:
                     matrix = args[isinstance(args[0], Affine)]
@@ -119,6 +126,8 @@ class Reader:
                 return value
         elif isinstance(leaf, cp.Variable):
             return self._variable(leaf)
+        elif self._open and isinstance(leaf, cp.Parameter):
+            return self._open[leaf.id]
         if id(leaf) in self._cache:
             return self._cache[id(leaf)][1]
         value, finite = _numbers(leaf, root)
@@ -155,10 +164,7 @@ class Reader:
         self.graphed.append(atom)
         if type(atom) is cp.perspective:
             return self._perspective(atom, args[0])
-        stand_ins = [
-            self._stand_in(value, arg.shape) if isinstance(value, Affine) else cp.Constant(value)
-            for arg, value in zip(atom.args, args, strict=True)
-        ]
+        stand_ins = [self._stand_in(value, arg.shape) for arg, value in zip(atom.args, args, strict=True)]
         self._alive += stand_ins
         if type(atom) is cp.sum_largest and atom.k * atom.size >= atom.args[0].size:
             # All entries count, where cvxpy's graph form would be unbounded below.
@@ -175,11 +181,24 @@ class Reader:
         value = self.read(cp.Expression.cast_to_const(expression))
         return value if isinstance(value, Affine) else dense(value).reshape(atom.shape)
 
-    def _stand_in(self, value: Affine, shape: tuple[int, ...]) -> Any:
+    def _stand_in(self, value: Any, shape: tuple[int, ...]) -> Any:
         """A cvxpy expression that reads as this value."""
-        self._alive.append(cp.Variable(shape))
+        if not isinstance(value, Affine) and not is_symbolic(value):
+            return cp.Constant(value)
+        # The parameter has no value, so a rule that looks for one fails rather than fixing it.
+        self._alive.append(cp.Variable(shape) if isinstance(value, Affine) else cp.Parameter(shape))
         self._values[id(self._alive[-1])] = value
         return self._alive[-1]
+
+    def _running_sum(self, atom: Any, argument: Affine) -> Affine:
+        """As variables that are tied by their differences, which keeps a program's factors sparse."""
+        shape, axis = (atom.shape, atom.axis) if atom.shape and atom.axis is not None else ((atom.size,), 0)
+        sums, numbered = self.columns.fresh(atom.size), np.moveaxis(positions(shape), axis, 0)
+        earlier = sums.taken(numbered[:-1].ravel()).sent(numbered[1:].ravel(), atom.size)
+        # Misses add up along the sum, so each counts that many times.
+        miss = total([argument, earlier, sums.scaled(-1.0)]).scaled(float(len(numbered)))
+        self._require(cp.constraints.Zero(self._stand_in(miss, (atom.size,))), atom)
+        return sums
 
     def _perspective(self, atom: Any, scale: Affine) -> Affine:
         """s · f(x / s) is the graph form of f with every constant multiplied by s."""

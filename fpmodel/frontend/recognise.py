@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import ModelError
 from ..linear.arrays import Array, joined
+from ..program.language import number
 from .affine import ATOM_COLUMNS, all_finite
 from .affine_atoms import as_affine
 from .assemble import pulled_back
@@ -25,7 +26,7 @@ def recognise(problem: Any, cache: dict[Any, Any]) -> tuple[Collector, dict[int,
     into.costs.append((problem.objective.expr, np.array([sense])))
     while into.costs:
         _state_cost(into, *into.costs.popleft())
-    if not (np.isfinite(into.constant) and all_finite(joined([values for _, values in into.linear]))):
+    if not (all_finite(into.constant) and all_finite(joined([values for _, values in into.linear]))):
         raise ModelError(f"Infinite data in the objective, {short_name(problem.objective.expr)}.")
 
     duals = {}
@@ -48,17 +49,21 @@ def _state_cost(into: Collector, expression: Any, weights: Array) -> None:
     """Add ⟨weights, expression⟩: find the weight of each outermost atom, and hand it to the atom's rule."""
     columns = into.reader.columns
     affine = as_affine(into.reader.read(expression, defer=True))
-    places, values = pulled_back(affine, weights, columns)
     if affine.offset is not None:
-        into.constant += float(weights @ affine.offset)
-    on_atoms = places >= ATOM_COLUMNS
-    into.linear.append((places[~on_atoms], values[~on_atoms]))
-    starts = np.array(columns.atom_starts) - ATOM_COLUMNS
-    atom_weights = np.bincount(places[on_atoms] - ATOM_COLUMNS, values[on_atoms], starts[-1])
+        into.constant += number(weights @ affine.offset)
+    starts, shares = np.array(columns.atom_starts) - ATOM_COLUMNS, []
+    for part in affine.known_and_open():
+        places, values = pulled_back(part, weights, columns)
+        on_atoms = places >= ATOM_COLUMNS
+        into.linear.append((places[~on_atoms], values[~on_atoms]))
+        places = places[on_atoms] - ATOM_COLUMNS
+        shares.append((places, np.bincount(places, values[on_atoms], starts[-1])))
     for atom, first, last in zip(
         into.reader.take_atoms(), starts[:-1].tolist(), starts[1:].tolist(), strict=True
     ):
-        own = atom_weights[first:last]
+        own = shares[0][1][first:last]
+        for places, values in shares[1:]:
+            own = own + values[first:last] if ((places >= first) & (places < last)).any() else own
         rule = OBJECTIVE_RULES.get(type(atom))
         if not own.any():
             into.reader.vet(atom)

@@ -12,6 +12,7 @@ from ..functions.total_variation import TotalVariation
 from ..linear.arrays import Array
 from ..linear.implicit import Stencil
 from ..linear.maps import Gather, Sparse
+from ..program.language import is_recording
 
 MOST_TAPS, MOST_CHANNELS, FEWEST_ROWS = 9, 6, 2000
 
@@ -47,6 +48,8 @@ def structured(term: Term) -> Term:
     """
     function = term.function
     if not isinstance(function, TwoSlope | Norm2 | Square | Huber) or not isinstance(term.map, Sparse):
+        return term
+    if is_recording():  # a program writes all maps out
         return term
     may_be_chain = isinstance(function, TwoSlope) and term.map.entries == 2 * function.size
     if function.width > MOST_CHANNELS or (function.size < FEWEST_ROWS and not may_be_chain):

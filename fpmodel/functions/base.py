@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ..linear.arrays import Array, Index, Steps, largest
+from ..program.language import number, select
 from .jacobians import Jacobian
 
 # How far, relatively, rounding may have put a multiplier outside a conjugate's domain.
@@ -28,6 +29,8 @@ class Function:
     finite: ClassVar[bool] = True  # everywhere
     indicator: ClassVar[bool] = False
     differentiable: ClassVar[bool] = False  # everywhere, so `gradient` exists
+    recordable: ClassVar[bool] = True  # its prox can be part of a Program
+    has_interior_steps: ClassVar[bool] = True  # so can the cones that it expands into
 
     @property
     def size(self) -> int:
@@ -97,7 +100,7 @@ class Function:
 
 def if_within(value: float, excess: Array, sizes: Array) -> float:
     """`value` if no excess is above rounding for numbers of these sizes, and otherwise infinity."""
-    return float(value) if (excess <= _DOMAIN_SLACK * largest(sizes) + 1e-14).all() else np.inf
+    return select((excess <= _DOMAIN_SLACK * largest(sizes) + 1e-14).all(), number(value), np.inf)
 
 
 def concatenate(functions: list[Function]) -> Function:

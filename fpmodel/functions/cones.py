@@ -102,6 +102,7 @@ class ExpCone(Cone):
     """
 
     name = "exponential cone"
+    recordable = False
 
     @property
     def cost(self) -> float:
@@ -187,6 +188,7 @@ class PowerCone(Cone):
     alpha: Array
 
     name = "power cone"
+    recordable = False
 
     @property
     def cost(self) -> float:
@@ -200,6 +202,12 @@ class PowerCone(Cone):
         out[:-1, curved] = point * scale
         out[-1, curved] = np.copysign(kept * scale, groups[-1, curved])
         return out.ravel()
+
+    def clipped(self, v: Array) -> Array:
+        """A point of the cone, near v if that is nearly in it. Unlike the projection it needs no search."""
+        bases = np.maximum(self.groups(v)[:-1], 0.0)
+        mean = np.exp((self.alpha * np.log(bases + TINY)).sum(axis=0))
+        return np.concatenate([bases.ravel(), np.minimum(np.maximum(self.groups(v)[-1], -mean), mean)])
 
     def jacobian(self, v: Array, step: Steps) -> Jacobian:
         groups = self.groups(v)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import rel_entr, xlogy
 
 from ..linear.arrays import Array, Steps
+from ..program.language import number, select, surely
 from .base import Function, if_within
 from .jacobians import Jacobian, LowRankJacobian, group_outer
 from .norms import simplex_excess
@@ -50,7 +51,7 @@ class Logistic(Function):
         return 0.25 * self.weight
 
     def value(self, u: Array) -> float:
-        return float(self.weight @ (np.maximum(u, 0.0) + np.log1p(np.exp(-np.abs(u)))))
+        return number(self.weight @ (np.maximum(u, 0.0) + np.log1p(np.exp(-np.abs(u)))))
 
     def gradient(self, u: Array) -> Array:
         return self.weight * _sigmoid(u)
@@ -81,7 +82,7 @@ class Logistic(Function):
         return if_within(total, np.abs(y - inside), self.weight)
 
     def recession(self, direction: Array) -> tuple[Array, float]:
-        return direction, float(self.weight @ np.maximum(direction, 0.0))
+        return direction, number(self.weight @ np.maximum(direction, 0.0))
 
 
 @dataclass(eq=False, repr=False)
@@ -99,7 +100,7 @@ class Exp(Function):
 
     def value(self, u: Array) -> float:
         with np.errstate(over="ignore"):
-            return float(self.gradient(u).sum())
+            return number(self.gradient(u).sum())
 
     def gradient(self, u: Array) -> Array:
         with np.errstate(over="ignore", divide="ignore"):
@@ -135,7 +136,7 @@ class NegLog(Function):
         return 1e-5 + 1e-8 * self.size
 
     def value(self, u: Array) -> float:
-        return np.inf if (u < 0.0).any() else -float(xlogy(self.weight, u).sum())
+        return select((u < 0.0).any(), np.inf, -number(xlogy(self.weight, u).sum()))
 
     def gradient(self, u: Array) -> Array:
         """Inside the domain."""
@@ -171,7 +172,7 @@ class Entropy(Function):
         return 3e-5 + 4e-8 * self.size
 
     def value(self, u: Array) -> float:
-        return np.inf if (u < 0.0).any() else float((self.weight * u) @ np.log(u + TINY))
+        return select((u < 0.0).any(), np.inf, number((self.weight * u) @ np.log(np.abs(u) + TINY)))
 
     def gradient(self, u: Array) -> Array:
         """Inside the domain."""
@@ -179,7 +180,7 @@ class Entropy(Function):
 
     def prox(self, v: Array, step: Steps) -> Array:
         pull = step * self.weight
-        if pull.all():
+        if surely(pull.all()):
             return pull * wright_omega(v / pull - 1.0 - np.log(pull))
         flat = pull == 0.0
         pull = pull + flat
@@ -192,8 +193,8 @@ class Entropy(Function):
     def conjugate(self, y: Array) -> float:
         flat = self.weight == 0.0
         with np.errstate(over="ignore"):
-            total = self.weight[~flat] @ np.exp(y[~flat] / self.weight[~flat] - 1.0)
-        return if_within(total, y[flat], y)
+            total = self.weight @ np.exp(y / np.where(flat, np.inf, self.weight) - 1.0)
+        return if_within(number(total), y * flat, y)
 
     def support(self, y: Array) -> tuple[Array, float]:
         return np.minimum(y, 0.0), 0.0
@@ -209,6 +210,7 @@ class LogSumExp(Function):
     weight: Array
 
     name = "log-sum-exp"
+    recordable = False
     differentiable = True
 
     @property
@@ -222,7 +224,7 @@ class LogSumExp(Function):
     def value(self, u: Array) -> float:
         groups = self.groups(u)
         top = groups.max(axis=0)
-        return float(self.weight @ (top + np.log(np.exp(groups - top).sum(axis=0))))
+        return number(self.weight @ (top + np.log(np.exp(groups - top).sum(axis=0))))
 
     def gradient(self, u: Array) -> Array:
         groups = self.groups(u)
@@ -245,7 +247,7 @@ class LogSumExp(Function):
         return if_within(total, simplex_excess(groups, self.weight), self.weight)
 
     def recession(self, direction: Array) -> tuple[Array, float]:
-        return direction, float(self.weight @ self.groups(direction).max(axis=0))
+        return direction, number(self.weight @ self.groups(direction).max(axis=0))
 
     def _drops(self, v: Array, step: Steps) -> Array:
         """v − prox, which is ω(v + shift) for the shift that makes each group sum to step·weight."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linear.arrays import Array, Steps
+from ..program.language import number
 from .base import Function, if_within
 from .jacobians import Jacobian, LowRankJacobian, group_outer
 from .roots import TINY, water_level
@@ -53,7 +54,7 @@ class Norm2(Homogeneous):
         return 1e-5 + 2e-9 * self.size + 4e-9 * self.count
 
     def value(self, u: Array) -> float:
-        return float(self.weight @ column_norms(self.groups(u)))
+        return number(self.weight @ column_norms(self.groups(u)))
 
     def prox(self, v: Array, step: Steps) -> Array:
         groups, pull = self.groups(v), step * self.weight
@@ -81,7 +82,7 @@ class NormInf(Homogeneous):
         return 2e-5 + 2e-8 * self.size
 
     def value(self, u: Array) -> float:
-        return float(self.weight @ np.abs(self.groups(u)).max(axis=0))
+        return number(self.weight @ np.abs(self.groups(u)).max(axis=0))
 
     def prox(self, v: Array, step: Steps) -> Array:
         groups = self.groups(v)
@@ -109,7 +110,7 @@ class Max(Homogeneous):
         return 1.5e-5 + 2e-8 * self.size
 
     def value(self, u: Array) -> float:
-        return float(self.weight @ self.groups(u).max(axis=0))
+        return number(self.weight @ self.groups(u).max(axis=0))
 
     def prox(self, v: Array, step: Steps) -> Array:
         groups = self.groups(v)
@@ -131,6 +132,7 @@ class SumLargest(Homogeneous):
     k: float
 
     name = "sum of largest"
+    recordable = False
 
     @property
     def cost(self) -> float:
@@ -138,7 +140,7 @@ class SumLargest(Homogeneous):
 
     def value(self, u: Array) -> float:
         shares = np.minimum(np.maximum(self.k - np.arange(self.width), 0.0), 1.0)
-        return float(shares[::-1] @ np.sort(self.groups(u), axis=0) @ self.weight)
+        return number(shares[::-1] @ np.sort(self.groups(u), axis=0) @ self.weight)
 
     def prox(self, v: Array, step: Steps) -> Array:
         groups, pull = self.groups(v), step * self.weight

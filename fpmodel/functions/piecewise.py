@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linear.arrays import Array, Steps
+from ..program.language import number
 from .base import Function, if_within
 from .jacobians import Jacobian, LowRankJacobian
 
 
 def _square_conjugate(y: Array, weight: Array) -> float:
     flat = weight == 0.0
-    return if_within(float(y @ (y / np.where(flat, np.inf, weight))) / 4, np.abs(y[flat]), y)
+    return if_within(number(y @ (y / np.where(flat, np.inf, weight))) / 4, np.abs(y) * flat, y)
 
 
 @dataclass(eq=False, repr=False)
@@ -28,7 +29,7 @@ class Square(Function):
         return 2.0 * self.weight
 
     def value(self, u: Array) -> float:
-        return float((self.weight * u) @ u)
+        return number((self.weight * u) @ u)
 
     def gradient(self, u: Array) -> Array:
         return 2.0 * self.weight * u
@@ -56,7 +57,7 @@ class TwoSlope(Function):
     name = "piecewise linear"
 
     def value(self, u: Array) -> float:
-        return float(np.maximum(self.lower * u, self.upper * u).sum())
+        return number(np.maximum(self.lower * u, self.upper * u).sum())
 
     def prox(self, v: Array, step: Steps) -> Array:
         return v - np.minimum(np.maximum(v, step * self.lower), step * self.upper)
@@ -86,7 +87,7 @@ class SquaredHinge(Function):
         return 2.0 * self.weight
 
     def value(self, u: Array) -> float:
-        return float(self.weight @ np.maximum(u, 0.0) ** 2)
+        return number(self.weight @ np.maximum(u, 0.0) ** 2)
 
     def gradient(self, u: Array) -> Array:
         return 2.0 * self.weight * np.maximum(u, 0.0)
@@ -124,7 +125,7 @@ class Huber(Function):
 
     def value(self, u: Array) -> float:
         inner = self._clipped(u)
-        return float(self.weight @ (inner * (2.0 * u - inner)))
+        return number(self.weight @ (inner * (2.0 * u - inner)))
 
     def gradient(self, u: Array) -> Array:
         return 2.0 * self.weight * self._clipped(u)
@@ -144,7 +145,7 @@ class Huber(Function):
         return if_within(_square_conjugate(y, self.weight), np.abs(y) - limit, limit)
 
     def recession(self, direction: Array) -> tuple[Array, float]:
-        return direction, float(2.0 * (self.weight * self.threshold) @ np.abs(direction))
+        return direction, number(2.0 * (self.weight * self.threshold) @ np.abs(direction))
 
     def _clipped(self, u: Array) -> Array:
         return np.minimum(np.maximum(u, -self.threshold), self.threshold)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linear.arrays import Array, Steps
+from ..program.language import number, select
 from .base import Function, if_within
 from .jacobians import Jacobian, LowRankJacobian
 from .roots import TINY
@@ -57,10 +58,9 @@ class Power(Function):
         return self.weight * (self.exponent if self.exponent > 1 else -abs(self.exponent))
 
     def value(self, u: Array) -> float:
-        if (u < 0.0).any():
-            return np.inf
         with np.errstate(divide="ignore", over="ignore"):
-            return float(self._slope @ np.where(self.weight > 0.0, u, 1.0) ** self.exponent) / self.exponent
+            powers = np.where(self.weight > 0.0, np.abs(u), 1.0) ** self.exponent
+            return select((u < 0.0).any(), np.inf, number(self._slope @ powers) / self.exponent)
 
     def gradient(self, u: Array) -> Array:
         """Inside the domain."""
@@ -79,10 +79,10 @@ class Power(Function):
 
     def conjugate(self, y: Array) -> float:
         p, flat = self.exponent, self.weight == 0.0
-        slope = self._slope[~flat]
         with np.errstate(divide="ignore", over="ignore"):
-            total = float(slope @ np.abs(np.maximum(y[~flat] / slope, 0.0)) ** (p / (p - 1))) * (p - 1) / p
-        return if_within(total, y[flat] if p > 1 else y, y)
+            ratios = np.where(flat, 1.0, np.abs(np.maximum(y / (self._slope + flat), 0.0)))
+            total = number(self._slope @ ratios ** (p / (p - 1))) * (p - 1) / p
+        return if_within(total, y * flat if p > 1 else y, y)
 
     def support(self, y: Array) -> tuple[Array, float]:
         return np.minimum(y, 0.0), 0.0

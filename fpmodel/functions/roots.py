@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import wrightomega
 
 from ..linear.arrays import Array, Steps
+from ..program.language import is_symbolic
 
 # Added to a divisor that may be zero.
 TINY = 1e-300
@@ -28,7 +29,7 @@ def rough_omega(z: Array) -> Array:
 def wright_omega(z: Array) -> Array:
     """The w with w + log w = z. It stays positive where it would underflow."""
     z = np.maximum(z, -700.0)
-    if z.size < 500:
+    if z.size < 500 and not is_symbolic(z):
         return wrightomega(z)
     w = rough_omega(z)
     z += 1.0

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linear.arrays import Array, Steps
+from ..program.language import number
 from .base import Function
 from .jacobians import Jacobian, LowRankJacobian, group_outer
 from .norms import column_norms, magnitude_cap
@@ -64,7 +65,7 @@ class Box(Indicator):
     def support(self, y: Array) -> tuple[Array, float]:
         corner = np.where(y > 0.0, self.upper, self.lower)
         bounded = np.isfinite(corner)
-        return np.where(bounded, y, 0.0), float(y[bounded] @ corner[bounded])
+        return np.where(bounded, y, 0.0), number(y[bounded] @ corner[bounded])
 
     def recession(self, direction: Array) -> tuple[Array, float]:
         return np.where(np.isinf(np.where(direction > 0.0, self.upper, self.lower)), direction, 0.0), 0.0
@@ -94,7 +95,7 @@ class Ball2(Indicator):
         return LowRankJacobian(np.tile(shrink, self.width), (radial,))
 
     def support(self, y: Array) -> tuple[Array, float]:
-        return y, float(self.radius @ column_norms(self.groups(y)))
+        return y, number(self.radius @ column_norms(self.groups(y)))
 
 
 @dataclass(eq=False, repr=False)
@@ -122,4 +123,4 @@ class Ball1(Indicator):
         return LowRankJacobian(kept.ravel(), (face,))
 
     def support(self, y: Array) -> tuple[Array, float]:
-        return y, float(self.radius @ np.abs(self.groups(y)).max(axis=0))
+        return y, number(self.radius @ np.abs(self.groups(y)).max(axis=0))

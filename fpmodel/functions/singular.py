@@ -21,6 +21,8 @@ class OfSingularValues(Homogeneous):
 
     rows: int
 
+    recordable = has_interior_steps = False
+
     @property
     def rank(self) -> int:
         return min(self.rows, self.width // self.rows)

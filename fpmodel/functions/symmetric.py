@@ -66,6 +66,8 @@ class OfEigenvalues(Function):
     Lewis and Sendov, "Twice differentiable spectral functions", gives the Jacobian.
     """
 
+    recordable = has_interior_steps = False
+
     @property
     def order(self) -> int:
         return math.isqrt(2 * self.width)

@@ -90,6 +90,7 @@ class TotalVariation(Homogeneous):
     """Σ w Σᵢ |uᵢ₊₁ − uᵢ|, down each group."""
 
     name = "total variation"
+    recordable = False
     loop = staticmethod(denoise_lines)  # a back end may put a compiled copy on an instance
 
     @property

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..linear.arrays import Array
+from ..program.language import number
 from .base import Function
 from .cones import ExpCone, PowerCone, RotatedCone
 from .exponential import Entropy, Exp, Logistic, LogSumExp, NegLog
@@ -98,8 +99,8 @@ def rescaled(function: Function, sizes: Array, worth: float) -> Rescaled:
     if isinstance(function, Entropy):
         return Rescaled(new, changed["weight"] * np.log(own))
     if isinstance(function, NegLog):
-        return Rescaled(new, 0.0, -float(changed["weight"] @ np.log(own)))
+        return Rescaled(new, 0.0, -number(changed["weight"] @ np.log(own)))
     if isinstance(function, NegLogDet):
         diagonal = function.groups(sizes)[np.equal(*np.triu_indices(function.order))]
-        return Rescaled(new, 0.0, -float(changed["weight"] @ np.log(diagonal).sum(axis=0)))
+        return Rescaled(new, 0.0, -number(changed["weight"] @ np.log(diagonal).sum(axis=0)))
     return Rescaled(new)

@@ -1,11 +1,12 @@
 """Array types and the few array helpers that every layer shares."""
 
-import math
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ..program.language import is_symbolic, number, root
 
 Array = NDArray[Any]
 Index = Array | slice
@@ -15,12 +16,12 @@ EPSILON = 2.0**-52
 
 
 def norm(vector: Array) -> float:
-    return math.sqrt(vector @ vector)
+    return root(vector @ vector)
 
 
 def largest(vector: Array) -> float:
     """The largest magnitude; zero for an empty vector."""
-    return float(np.abs(vector).max()) if vector.size else 0.0
+    return number(np.abs(vector).max()) if vector.size else 0.0
 
 
 def as_slice(index: Array) -> Index:
@@ -55,6 +56,8 @@ def joined(vectors: list[Array]) -> Array:
 
 def uniform(vector: Array) -> Steps:
     """One number in place of a vector of equal entries, which spares a pass wherever it is used."""
+    if is_symbolic(vector):
+        return vector
     return (
         float(vector[0])
         if vector.size and vector[0] == vector[-1] and (vector == vector[0]).all()

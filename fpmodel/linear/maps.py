@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from ..program.language import is_symbolic, settled, surely, zeros
 from .arrays import Array, Index, Steps, as_indices, as_slice, places_of
 from .base import LinearMap
 from .timings import CALL, DENSE_ENTRY
@@ -61,9 +62,9 @@ class Gather(LinearMap):
             return np.bincount(self.index, y, self.width)
         if y.size == self.width:
             return y
-        x = np.zeros(self.width)
+        x = zeros(self.width)
         x[self.index] = y
-        return x
+        return settled(x)
 
     def sparse(self) -> sp.csr_array:
         return sp.csr_array((self.scales.copy(), self.indices, np.arange(self.shape[0] + 1)), self.shape)
@@ -86,7 +87,7 @@ class Gather(LinearMap):
 
 def gather(index: Array, scale: Steps, width: int) -> Gather:
     """A Gather in its cheapest spelling."""
-    if isinstance(scale, np.ndarray) and scale.size and (scale == scale[0]).all():
+    if isinstance(scale, np.ndarray) and scale.size and surely((scale == scale[0]).all()):
         scale = float(scale[0])
     return Gather(as_slice(index), scale, width)
 
@@ -124,10 +125,10 @@ class Sparse(LinearMap):
         return self.matrix.tocsc()
 
     def apply(self, x: Array) -> Array:
-        return self._forward @ x
+        return x @ self.matrix.T if is_symbolic(x) else self._forward @ x
 
     def adjoint(self, y: Array) -> Array:
-        return self._backward @ y
+        return y @ self.matrix if is_symbolic(y) else self._backward @ y
 
     def sparse(self) -> sp.csr_array:
         return self.matrix

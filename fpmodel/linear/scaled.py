@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from .arrays import Array, uniform
 from .base import LinearMap
 from .composite import Block, Blocks, Product, placed
+from .entries import Entries
 from .implicit import Convolution, Stencil
 from .maps import Dense, Gather, Sparse, gather
 
@@ -20,6 +21,8 @@ def scaled_map(linear_map: LinearMap, left: Array, right: Array) -> LinearMap:
         matrix = linear_map.matrix
         data = matrix.data * right[matrix.indices] * left.repeat(np.diff(matrix.indptr))
         return Sparse(sp.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape))
+    if isinstance(linear_map, Entries):
+        return linear_map.scaled(left, right)
     if isinstance(linear_map, Dense):
         return Dense(linear_map.array * right * left[:, None])
     if isinstance(linear_map, Blocks):

@@ -1,5 +1,6 @@
 """Finds back ends through the entry-point group `fpmodel.backends`."""
 
+from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 from importlib.metadata import entry_points
@@ -51,3 +52,12 @@ def _supernodal(size: int, near: Array, far: Array) -> Analysis | None:
 
 
 SUPERNODAL.append(_supernodal)
+
+
+def program_runner(forced: str | None, wait: bool) -> Callable[[Any], Any] | None:
+    """What turns a lowered Program into machine code, if a back end has it ready or may `wait`."""
+    for name in [forced] if forced else sorted(_ENTRY_POINTS):
+        offer = getattr(find_backend(name), "program_runner", None)
+        if offer and (runner := offer(wait)):
+            return runner
+    return None

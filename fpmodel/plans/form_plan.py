@@ -33,6 +33,7 @@ from ..linear.base import same
 from .backend import DEFAULT, find_backend, prepared
 from .base import Plan, Settings
 from .deadline import seconds_left
+from .repeats import Repeats, is_small
 from .result import RESUMES, Result, named_values
 from .threads import one_blas_pool
 
@@ -77,6 +78,9 @@ class FormPlan(Plan):
         with one_blas_pool(worthwhile=False), _collector_paused():
             require_convex(problem)
             self._lower(None)
+        parameters, self._repeats = self.model.parameters, None
+        if parameters and not self.keeps_units and is_small(self.form, parameters):
+            self._repeats = Repeats(problem, parameters, algorithm, backend)
         self._setup_seconds = time.perf_counter() - began
 
     def _lower(self, earlier: Chooser | None) -> None:
@@ -179,6 +183,8 @@ class FormPlan(Plan):
         return Start(self.model.pack(given, last.x if last else None), None)
 
     def _run(self, settings: Settings) -> Result:
+        if self._repeats and (result := self._repeats.solve(settings)):
+            return result
         with one_blas_pool(self._threaded):
             self.refresh()
             began, audit, tally = time.perf_counter(), Audit(self.model), Tally()

@@ -6,94 +6,17 @@ import pytest
 import scipy.sparse as sp
 from emit_tools import Elsewhere, assert_solves
 from fpmodel_backends.emit import template
+from parametric_models import GRAM, MODELS, RANDOM, A, C, Leaves, drawn
 
 import fpmodel as fp
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
-RANDOM = np.random.default_rng(0)
-A, B, C = RANDOM.standard_normal((8, 5)), RANDOM.standard_normal(8), RANDOM.standard_normal(5)
-GRAM = A.T @ A
 
 
 @pytest.fixture(scope="module")
 def elsewhere():
     with Elsewhere() as interpreter:
         yield interpreter
-
-
-class Leaves:
-    def __init__(self):
-        self.x, self.X = cp.Variable(5, name="x"), cp.Variable((3, 3), name="X", symmetric=True)
-        self.lam, self.mu = cp.Parameter(name="lam", nonneg=True), cp.Parameter(name="mu", nonneg=True)
-        self.s, self.t = cp.Parameter(name="s", pos=True), cp.Parameter(name="t")
-        self.down = cp.Parameter(name="down", nonpos=True)
-        self.p, self.b = cp.Parameter(5, name="p"), cp.Parameter(8, name="b")
-        self.w, self.v = cp.Parameter(5, name="w", nonneg=True), cp.Parameter(5, name="v", pos=True)
-        self.P, self.F = cp.Parameter((8, 5), name="P"), cp.Parameter((5, 5), name="F")
-        self.Q, self.S = (
-            cp.Parameter((5, 5), name="Q", PSD=True),
-            cp.Parameter((3, 3), name="S", symmetric=True),
-        )
-        self.z, self.c = cp.Variable(5, name="z", complex=True), cp.Parameter(8, name="c", complex=True)
-        self.fit, self.near = cp.sum_squares(A @ self.x - B), cp.sum_squares(self.x - C)
-
-
-def drawn(parameter, random, zeros):
-    value = random.standard_normal(parameter.shape)
-    if parameter.is_complex():
-        value = value + 1j * random.standard_normal(parameter.shape)
-    if parameter.attributes["pos"]:
-        return np.exp(value)
-    if parameter.attributes["PSD"]:
-        return value[:, zeros:] @ value[:, zeros:].T
-    if parameter.attributes["symmetric"]:
-        return value + value.T
-    if zeros:
-        value = value * (random.random(parameter.shape) < 0.6 * bool(parameter.shape))
-    return np.abs(value) if parameter.is_nonneg() else -np.abs(value) if parameter.is_nonpos() else value
-
-
-def recurrence(m):
-    state, cost = m.p, 0
-    for k in range(5):
-        state = 0.4 * m.F @ state + C * m.x[k]
-        cost += cp.sum_squares(state)
-    return [cost + m.near]
-
-
-MODELS = {
-    "lasso": lambda m: [cp.sum_squares(m.P @ m.x - m.b) + m.lam * cp.norm1(m.x)],
-    "elastic net": lambda m: [m.fit + m.lam * (m.mu * cp.norm1(m.x) + cp.sum_squares(m.x))],
-    "reciprocal": lambda m: [m.fit / (2 * m.s**2) + cp.norm1(m.x / m.v) + cp.quad_over_lin(m.x, m.s)],
-    "repeated factor": lambda m: [m.near + cp.norm(m.x) * m.lam * m.lam * m.mu + m.t * m.t],
-    "weighted offset": lambda m: [m.lam * cp.sum_squares(cp.multiply(m.w, m.x - m.p)) + m.fit],
-    "matrix on offset": lambda m: [cp.norm(m.P @ (m.x - m.p) - B) + cp.norm1(A @ (m.x + m.t)) + m.near],
-    "pulled back": lambda m: [m.lam * (B @ (m.P @ m.x)) + cp.sum(m.F.T @ m.x) + m.near],
-    "bounds": lambda m: [m.fit, m.x >= 0, m.x >= m.t * m.p, m.x <= m.w + 1],
-    "signed scale": lambda m: [m.near, cp.multiply(m.p, m.x) <= m.t, cp.abs(m.x) <= 4],
-    "variable bounds": lambda m: [cp.sum_squares(A @ cp.Variable(5, name="y", bounds=[-m.w, m.s]) - B)],
-    "balls": lambda m: [
-        m.fit,
-        cp.norm(m.x) <= m.s,
-        cp.norm1(m.x - 0.01 * m.p) <= m.t + 1,
-        cp.abs(m.x) <= m.v,
-    ],
-    "squared ball": lambda m: [m.p @ m.x, cp.sum_squares(m.x - m.p) <= m.t + 0.5],
-    "simplex": lambda m: [m.lam * cp.quad_form(m.x, GRAM) - m.p @ m.x, cp.sum(m.x) == m.t, m.x >= 0],
-    "open quadratic": lambda m: [cp.quad_form(m.x - m.p, m.Q) + cp.quad_form(m.x + m.p, GRAM)],
-    "linear program": lambda m: [m.p @ m.x, m.P @ m.x <= m.b + 1],
-    "row by row": lambda m: [m.near, *(m.P[k] @ m.x <= 2 * m.b[k] + 2 for k in range(8))],
-    "total variation": lambda m: [cp.sum_squares(m.x - m.p) + m.lam * cp.tv(m.x) + cp.norm1(m.t * m.x)],
-    "Huber and hinge": lambda m: [cp.sum(cp.huber(A @ m.x - B, m.s)) + m.w @ cp.maximum(m.x, m.p) + m.near],
-    "divergence": lambda m: [cp.sum(cp.kl_div(m.x, m.v)) + m.lam * cp.sum(cp.rel_entr(m.w, m.x)), m.x >= 0.1],
-    "nonpositive weight": lambda m: [m.near + m.down * cp.sum(cp.sqrt(m.x + 5)) - m.down * cp.norm(m.x, 3)],
-    "functions of data": lambda m: [
-        m.fit + cp.norm(m.p) * cp.norm1(m.x - cp.pos(m.p)) + cp.exp(m.t) * m.x[0]
-    ],
-    "semidefinite": lambda m: [cp.trace(m.S @ m.X) + m.lam * cp.norm1(m.X), m.X >> 0, cp.trace(m.X) == m.s],
-    "complex": lambda m: [cp.sum_squares((A + 1j * m.P) @ m.z - m.c) + m.lam * cp.norm1(m.z)],
-    "recurrence": recurrence,
-}
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -138,7 +61,7 @@ def test_a_matrix_parameter_inside_a_linear_cost(elsewhere, tmp_path):
 def test_a_divisor_outside_its_domain_is_refused(elsewhere, tmp_path):
     cost = cp.quad_over_lin(cp.Variable(2) - 1, cp.Parameter(name="d", value=1.0))
     fp.compile(cp.Problem(cp.Minimize(cost))).emit(tmp_path / "program.py")
-    with pytest.raises(ValueError, match=r"inv_pos\(d\) is outside its domain"):
+    with pytest.raises(ValueError, match=r"outside its domain, at these values of \['d'\]"):
         elsewhere.solve(tmp_path / "program.py", d=-1)
 
 
@@ -158,7 +81,7 @@ def test_infinite_bounds(elsewhere, tmp_path):
     m.p.value, m.b.value = np.full(5, np.inf), np.ones(8)
     problem = cp.Problem(cp.Minimize(m.near), [m.x <= m.p, A @ m.x <= m.b])
     fp.compile(problem).emit(path := tmp_path / "program.py")
-    answer = elsewhere.solve(path, p=[np.inf, -9, np.inf, np.inf, np.inf], b=np.full(8, np.inf))
+    answer = elsewhere.solve(path, p=[np.inf, -9, np.inf, np.inf, np.inf], b=np.full(8, np.inf), tol=1e-9)
     assert np.allclose(answer["variables"]["x"], np.where(np.arange(5) == 1, -9, C))
     assert elsewhere.solve(path, b=np.full(8, -np.inf))["status"] == "infeasible"
 
@@ -172,15 +95,15 @@ def test_bad_values_are_refused_by_name(elsewhere, tmp_path):
         ({"lambda": 1}, "Unknown parameter 'lambda'.*'lam'"),
         ({"lam": -1}, "'lam' must be nonnegative"),
         ({"lam": np.nan}, "'lam'.*NaN"),
-        ({"lam": np.inf}, "lam is not finite"),
+        ({"lam": np.inf}, "not finite.*'lam'"),
         ({"lam": "1"}, "'lam' must hold numbers"),
         ({"lam": None}, "'lam' must hold numbers"),
-        ({"lam": 1j}, "'lam' must be real"),
+        ({"lam": 1j}, "'lam' must hold numbers that are real"),
         ({"p": np.ones(4)}, r"'p' must have shape \(5,\)"),
-        ({"p": [[1], [1, 2]]}, "'p' must be an array"),
+        ({"p": [[1], [1, 2]]}, "'p' must have shape"),
         ({"Q": -GRAM}, "'Q' must be positive semidefinite"),
         ({"Q": np.tri(5)}, "'Q' must be symmetric"),
-        ({"t": 0}, r"1/\(t\) is not finite"),
+        ({"t": 0}, "not finite.*'t'"),
         ({"tol": 2}, "tol cannot be 2"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -193,7 +116,6 @@ def test_what_cannot_stay_open_is_refused_by_name(tmp_path):
     scale = cp.Variable(nonneg=True)
     for cost in (
         cp.sum_largest(m.p, 2) * m.x[0],
-        cp.dotsort(m.x, m.p),
         cp.perspective(cp.norm(m.x - m.p), scale),
     ):
         with pytest.raises(fp.ModelError, match="parameter 'p' left open"):

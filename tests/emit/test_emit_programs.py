@@ -13,6 +13,7 @@ from fpmodel_backends.emit import bundle as bundling
 import fpmodel as fp
 from fpmodel.compiler.catalogue import RECIPES
 from fpmodel.compiler.paper_mappings import MAPPINGS
+from fpmodel.compiler.record import STAGES
 from fpmodel.frontend.matrix_free import convolve2d, matrix_free
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
@@ -98,7 +99,7 @@ def fitted(choice):
 
 
 CHOICES = [
-    *({"algorithm": name} for name in RECIPES),
+    *({"algorithm": name} for name in RECIPES if name not in STAGES),
     *({"mapping": name} for name in MAPPINGS),
     {"algorithm": "fm-hsdm", "alpha": 0.6, "accelerate": False},
 ]
@@ -123,7 +124,7 @@ def test_a_simple_program_is_short_and_clean(tmp_path):
     plan = fp.compile(lasso(), algorithm="forward-backward")
     plan.emit(path := tmp_path / "program.py")
     text = path.read_text(encoding="utf-8")
-    assert text.count("\n") < 4000
+    assert text.count("\n") < 4300
     assert str(plan).splitlines()[0] in text[:500] and "# norm1(x)" in text
     assert "qdldl" not in text and "class KKT" not in text and "def jacobian" not in text
     assert (

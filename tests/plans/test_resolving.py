@@ -46,9 +46,9 @@ def test_any_change_of_parameters_stays_right(algorithm):
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_a_small_change_takes_fewer_steps(algorithm):
     problem, _, b, *_ = parametrised()
-    cold = fp.solve(problem, algorithm=algorithm)
+    cold = fp.solve(problem, algorithm=algorithm, backend="numpy")
     b.value = b.value * 1.0001
-    assert fp.solve(problem, algorithm=algorithm).iterations < cold.iterations
+    assert fp.solve(problem, algorithm=algorithm, backend="numpy").iterations < cold.iterations
 
 
 def test_a_new_right_hand_side_reuses_the_factorisation(monkeypatch):

@@ -10,6 +10,7 @@ from ...form.form import Form
 from ...linear.arrays import Array, joined, places_of
 from ...linear.explicit import explicit_square
 from ...linear.matrix import Matrix
+from ...program.language import number, possibly, settled, variable, zeros
 from .graph import Graph, Pile, Rows, unknowns_at
 from .hypograph import Exponential, Geometric
 from .lorentz import Lorentz
@@ -28,7 +29,7 @@ class Conic:
     q: Array
     curvature: Array
     P: Any
-    G: Matrix
+    G: Any  # a Matrix, or in a recorded program Entries
     h: Array
     softness: Array
     equalities: int
@@ -51,10 +52,7 @@ class Expansion:
             u = unknowns_at(term.function.groups(np.arange(rows.start, rows.stop)))
             readings.append(expand(graph, term.function, u))
         own = len(graph.written)
-        # Fixed variables are substituted, unless that could break up a matrix variable.
-        fixed = (form.lower == form.upper) & (
-            not any(kind.startswith("semidefinite") for kind in graph.piles)
-        )
+        fixed = self._to_substitute(graph)
         self.fixed = np.flatnonzero(fixed)
         loose = ~fixed if self.fixed.size else slice(None)
         x = unknowns_at(np.arange(arguments, arguments + form.size))
@@ -68,29 +66,39 @@ class Expansion:
             return places[rows.kind][rows.numbers]
 
         self.readings = [None if rows is None else located(rows).ravel() for rows in readings]
-        row, unknown, coefficient = graph.entries(places)
-        self.selection = sp.csr_array((coefficient, (row, unknown)), (height, graph.unknowns))
-        self.term_constants, constants, softness = np.zeros((3, height))
-        for number, (written, value) in enumerate(graph.written):
-            if isinstance(value.constant, np.ndarray) or value.constant:
-                (self.term_constants if number < own else constants)[located(written)] += value.constant
+        self.selection = self._selection(*graph.entries(places), (height, graph.unknowns))
+        self.term_constants, constants, softness = zeros(height), zeros(height), np.zeros(height)
+        for place, (written, value) in enumerate(graph.written):
+            if isinstance(value.constant, np.ndarray) or possibly(value.constant):
+                (self.term_constants if place < own else constants)[located(written)] += value.constant
         for soft in graph.soft:
             softness[located(soft)] = 1.0
         self.cost = graph.cost_vector()
-        self.conic = self._program(constants + self.term_constants, softness, equalities, cones)
+        self.conic = self._program(settled(constants + self.term_constants), softness, equalities, cones)
+
+    def _to_substitute(self, graph: Graph) -> Array:
+        """The fixed variables, unless that could break up a matrix variable."""
+        return (self.form.lower == self.form.upper) & all(not kind.startswith("semi") for kind in graph.piles)
+
+    def _selection(self, rows: Array, unknowns: Array, values: Array, shape: tuple[int, int]) -> Any:
+        return sp.csr_array((values, (rows, unknowns)), shape)
+
+    def _matrices(self) -> tuple[Any, Any, Any]:
+        """L, G and P."""
+        form = self.form
+        L = form.matrix if form.terms else Matrix(sp.csr_array((0, form.size)))
+        return L, _composed(self.selection, L), explicit_square(form.quadratic)
 
     def _program(self, constants: Array, softness: Array, equalities: int, cones: list[Barrier]) -> Conic:
         form, arguments, n = self.form, self.arguments, self.form.size
-        L = form.matrix if form.terms else Matrix(sp.csr_array((0, n)))
-        G = _composed(self.selection, L)
-        q, curvature = self.cost[arguments:].copy(), np.zeros(G.shape[1])
+        L, G, P = self._matrices()
+        q, curvature = variable(self.cost[arguments:].copy()), zeros(G.shape[1])
         q[:n] += form.linear
         if self.cost[:arguments].any():
             q[:n] += L.adjoint(self.cost[:arguments])
         curvature[:n] = form.curvature
-        P = explicit_square(form.quadratic)
         h = constants + self.selection @ np.concatenate([form.offset, np.zeros(q.size)])
-        self.constant = form.quadratic_value(np.zeros(n)) + float(self.cost[:arguments] @ form.offset)
+        self.constant = form.quadratic_value(np.zeros(n)) + number(self.cost[:arguments] @ form.offset)
         if self.fixed.size:
             self.constant += float((q[:n] + 0.5 * form.curvature * self.origin) @ self.origin)
             h += G.apply(np.concatenate([self.origin, np.zeros(q.size - n)]))
@@ -106,7 +114,7 @@ class Expansion:
             G.sparse.data *= loose[G.sparse.indices]
             G.sparse.eliminate_zeros()
             G.block *= loose[G.columns]
-        return Conic(q, curvature, P, G, h, softness, equalities, cones)
+        return Conic(settled(q), settled(curvature), P, G, h, softness, equalities, cones)
 
 
 def scaled_square(P: Any, scale: Array) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...linear.arrays import Array, norm
 from ...linear.maps import TINY_MATRIX, Dense
+from ...program.language import variable
 from .conic import Conic
 from .system import BlockSystem, step_system
 
@@ -27,11 +28,11 @@ class StepEquations:
     What is factorised has its diagonal shifted away from zero. The shifts follow the errors that are met.
     """
 
-    def __init__(self, conic: Conic) -> None:
+    def __init__(self, conic: Conic, system: Any = None) -> None:
         self.conic = conic
-        self.system = step_system(conic)
+        self.system: Any = system or step_system(conic)
         m, n = conic.G.shape
-        self.G: Any = Dense(conic.G.dense()) if m * n <= 5 * TINY_MATRIX else conic.G
+        self.G: Any = Dense(conic.G.dense()) if system is None and m * n <= 5 * TINY_MATRIX else conic.G
         self.soft = bool(conic.softness.any())
         self.quadratic = conic.P is not None or bool(conic.curvature.any())
         self.shifts = [_FIRST_SHIFT, _FIRST_SHIFT]
@@ -42,7 +43,7 @@ class StepEquations:
     def bend(self, x: Array) -> Array:
         """The quadratic part's gradient."""
         conic = self.conic
-        product = conic.curvature * x
+        product = variable(conic.curvature * x)
         if conic.P is not None:
             product[: conic.P.shape[0]] += conic.P @ x[: conic.P.shape[0]]
         return product
@@ -59,8 +60,8 @@ class StepEquations:
         self.system.factor(*self._diagonals, rough)
         self.changed = self._retuned = False
 
-    def _product(self, e: Array, dz: Array) -> tuple[Array, Array]:
-        top, bottom = self.G.adjoint(dz), self.G.apply(e)
+    def product(self, e: Array, dz: Array) -> tuple[Array, Array]:
+        top, bottom = variable(self.G.adjoint(dz)), variable(self.G.apply(e))
         if self.quadratic:
             top += self.bend(e)
         if self.soft:
@@ -77,7 +78,7 @@ class StepEquations:
 
     def refined(self, r: Array, s: Array, e: Array, dz: Array, weights: tuple[float, float]) -> Refined:
         """Improves (e, dz) by conjugate residuals, until the weighted residual is under 1."""
-        n, (top, bottom) = r.size, self._product(e, dz)
+        n, (top, bottom) = r.size, self.product(e, dz)
         miss = self._weighted(r - top, s - bottom, weights)
         size, first = norm(miss), (miss, e, dz)
         if size <= 1:
@@ -85,7 +86,7 @@ class StepEquations:
         earlier: list[tuple[Array, Array]] = []
         while size > 1 and len(earlier) < _REFINEMENTS:
             change = self.system.solve(miss[:n] / weights[0], miss[n:] / weights[1])
-            step, image = np.concatenate(change), self._weighted(*self._product(*change), weights)
+            step, image = np.concatenate(change), self._weighted(*self.product(*change), weights)
             for old_step, old_image in earlier:
                 overlap = image @ old_image
                 step -= overlap * old_step

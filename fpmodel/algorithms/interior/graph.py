@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...linear.arrays import Array, Steps, joined
+from ...program.language import settled, zeros
 
 
 class Formula:
@@ -147,11 +148,11 @@ class Graph:
         return rows
 
     def cost_vector(self) -> Array:
-        cost = np.zeros(self.unknowns)
+        cost = zeros(self.unknowns)
         for formula in self.costs:
             for index, coefficient in formula.parts:
                 cost[index] += coefficient
-        return cost
+        return settled(cost)
 
     def entries(self, places: dict[str, Array]) -> tuple[Array, Array, Array]:
         """Rows, unknowns and coefficients, given where each pile's rows go. Entries may repeat."""
@@ -170,4 +171,4 @@ class Graph:
 def _spread_to(array: Steps, shape: tuple[int, ...]) -> Array:
     if isinstance(array, np.ndarray) and array.shape == shape:
         return array.ravel()
-    return np.full(shape, array).ravel()
+    return np.broadcast_to(array, shape).ravel()

@@ -5,11 +5,13 @@ Andersen, "A primal-dual interior-point algorithm for nonsymmetric exponential-c
 """
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from ...linear.arrays import Array, Index
+from ...program.language import greatest, is_symbolic, number, possibly, repeat, variable, zeros
 from .orthant import Barrier
 
 _NEXT, _PREVIOUS = np.array([1, 2, 0]), np.array([2, 0, 1])
@@ -28,6 +30,14 @@ def _outer_sum(factors: Array, v: Array) -> Array:
 
 def _exit_pressure(inside: Callable[[Array, Index], Array], v: Array, step: Array, pressure: float) -> float:
     """The reciprocal of a step that stays inside, and is not much shorter than the longest one."""
+    if is_symbolic(v, step):
+        # A program's trials are cheap one at a time, where NumPy's are cheap all at once.
+        trial = SimpleNamespace(pressure=variable(pressure), cut=variable(0.01))
+        for _ in repeat(
+            lambda: (trial.pressure < 1e12) & ~inside(v + step / trial.pressure, slice(None)).all(), trial
+        ):
+            trial.pressure, trial.cut = trial.pressure / (1 - trial.cut), np.minimum(2.5 * trial.cut, 0.15)
+        return trial.pressure
     leaving = np.flatnonzero(~inside(v + step / pressure, slice(None)))
     if not leaving.size:
         return pressure
@@ -86,7 +96,7 @@ class Hypograph(Barrier):
         self.s, self.z = s, z = s.reshape(3, -1), z.reshape(3, -1)
         height, slope_y, slope_z, bend = self.shape(s[1], s[2])
         self.room = room = height - s[0]
-        self.normal = np.array([np.full(self.count, -1.0), slope_y, slope_z]) / room
+        self.normal = np.stack([np.full(self.count, -1.0), slope_y, slope_z]) / room
         self.inverse, self.bend = 1 / s[1:], bend / room
         self.pull = self.normal.copy()
         self.pull[1:] += self.inverse
@@ -96,13 +106,15 @@ class Hypograph(Barrier):
         off_s, off_z = s - mu * self.shadow_s, z - mu * self.pull
         off = _inner(off_s, off_z)
         axis = z[_NEXT] * off_z[_PREVIOUS] - z[_PREVIOUS] * off_z[_NEXT]
-        factors = np.array(
+        factors = np.stack(
             [s / np.sqrt(product), off_s / np.sqrt(off), axis / np.sqrt(mu * self._energy(axis))]
         )
         # On the central path the secant pairs coincide, and the inverse Hessian satisfies both.
         central = ~(off > 1e-7 * product)
         self.factors = (
-            np.where(central, self._inverse_hessian() / np.sqrt(mu), factors) if central.any() else factors
+            np.where(central, self._inverse_hessian() / np.sqrt(mu), factors)
+            if possibly(central.any())
+            else factors
         )
 
     def _energy(self, v: Array) -> Array:
@@ -112,7 +124,7 @@ class Hypograph(Barrier):
 
     def _inverse_hessian(self) -> Array:
         """Three vectors whose outer products sum to ∇²F⁻¹."""
-        factors = np.zeros((3, 3, self.count))
+        factors = zeros(3, 3, self.count)
         factors[0, 0] = self.room
         factors[1] = self.s * 0.5**0.5
         factors[1, 0] += self.room * 0.5**0.5
@@ -147,8 +159,8 @@ class Hypograph(Barrier):
 
     def pressures(self, ds: Array, dz: Array, least: float) -> tuple[float, float]:
         ds, dz = ds.reshape(3, -1), dz.reshape(3, -1)
-        primal = max(least, -float((ds[1:] * self.inverse).min()))
-        dual = max(least, -float((dz[::2] / self.z[::2]).min()))
+        primal = greatest(least, -number((ds[1:] * self.inverse).min()))
+        dual = greatest(least, -number((dz[::2] / self.z[::2]).min()))
         return _exit_pressure(self.holds, self.s, ds, primal), _exit_pressure(
             self.dual_holds, self.z, dz, dual
         )
@@ -187,7 +199,7 @@ class Exponential(Hypograph):
         for _ in range(3):
             q -= (q + np.log1p(q) - margin) * (1 + q) / (2 + q)
         y, last = 1 / (a * q), (1 + 1 / q) / z[2]
-        return np.array([y * np.log(last / y) - 1 / a, y, last])
+        return np.stack([y * np.log(last / y) - 1 / a, y, last])
 
 
 class Geometric(Hypograph):
@@ -222,4 +234,4 @@ class Geometric(Hypograph):
             miss = alpha * np.log1p(q / alpha) + beta * np.log1p(q / beta) - margin
             q -= miss / (alpha / (alpha + q) + beta / (beta + q))
         y, last = (1 + alpha / q) / z[1], (1 + beta / q) / z[2]
-        return np.array([last * (y / last) ** alpha + 1 / z[0], y, last])
+        return np.stack([last * (y / last) ** alpha + 1 / z[0], y, last])

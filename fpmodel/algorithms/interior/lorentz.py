@@ -6,6 +6,7 @@ Vandenberghe, "The CVXOPT linear and quadratic cone program solvers", gives the 
 import numpy as np
 
 from ...linear.arrays import Array
+from ...program.language import number
 from .orthant import Barrier
 
 _WIDEST_NARROW, _FEWEST_NARROW = 4, 300
@@ -51,7 +52,7 @@ class Lorentz(Barrier):
         return np.sqrt(np.bincount(self.owner, tails * tails, self.degree))
 
     def depth(self, v: Array) -> float:
-        return float((v[: self.degree] - self._tail_norms(v[self.degree :])).min())
+        return number((v[: self.degree] - self._tail_norms(v[self.degree :])).min())
 
     def _normalised(self, v: Array) -> tuple[Array, Array]:
         head, length = v[: self.degree], self._tail_norms(v[self.degree :])
@@ -91,7 +92,7 @@ class Lorentz(Barrier):
         count = self.degree
         along = self._sums(self.signs * unit * step)
         across = step[count:] - ((along + step[:count]) / (unit[:count] + 1))[self.owner] * unit[count:]
-        return float(((self._tail_norms(across) - along) / size).max())
+        return number(((self._tail_norms(across) - along) / size).max())
 
     def pressures(self, ds: Array, dz: Array, least: float) -> tuple[float, float]:
         return self._pressure(self.unit_s, self.size_s, ds), self._pressure(self.unit_z, self.size_z, dz)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...linear.arrays import Array
+from ...program.language import number
 
 
 class Barrier:
@@ -60,7 +61,7 @@ class Orthant(Barrier):
         return np.ones(self.degree), np.ones(self.degree)
 
     def depth(self, v: Array) -> float:
-        return float(v.min())
+        return number(v.min())
 
     def update(self, s: Array, z: Array) -> None:
         self.s, self.z, self.ratios = s, z, s / z
@@ -76,7 +77,7 @@ class Orthant(Barrier):
         return target
 
     def pressures(self, ds: Array, dz: Array, least: float) -> tuple[float, float]:
-        return -float((ds / self.s).min()), -float((dz / self.z).min())
+        return -number((ds / self.s).min()), -number((dz / self.z).min())
 
     def recentring(self, ds: Array, dz: Array, mu: float) -> Array:
         """What to add to the target to bring the outlying products s·z after this step back near `mu`.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...linear.arrays import Array, norm
+from ...program.language import clipped, greatest, least, number, possibly, select, surely, variable, zeros
 from .direction import StepEquations
 from .orthant import Orthant
 from .system import is_polyhedral
@@ -54,7 +55,7 @@ class Direction(NamedTuple):
     pressures: tuple[float, float]
 
     def lengths(self, share: float = 1.0) -> tuple[float, float]:
-        return share / max(self.pressures[0], share), share / max(self.pressures[1], share)
+        return share / greatest(self.pressures[0], share), share / greatest(self.pressures[1], share)
 
 
 class Aim(NamedTuple):
@@ -78,18 +79,32 @@ class CentralPath:
         linear = not (equations.quadratic or equations.soft)
         self.separate_lengths = self.polyhedral and (linear or not embedded)
         self.caution = _LAST_CHECKED if equations.system.exact else _ROUGH
-        self.length = 1.0
+        self.length = variable(1.0)
         self.progress = 1.0  # the share of the first residuals that the steps should have left
-        self.at = self._start(fitted and all(cone.symmetric for cone in self.cones), linear)
-
-    def _start(self, fitted: bool, linear: bool) -> Iterate:
-        conic, equations = self.conic, self.equations
-        m, n = conic.G.shape
-        unit, dual_unit = np.zeros((2, m))
+        self.unit, self.dual_unit = np.zeros((2, self.conic.h.size))
         for cone in self.cones:
-            unit[cone.rows], dual_unit[cone.rows] = cone.centre()
-        if not (fitted and self.cones):
-            return self._measured(np.zeros(n), unit, dual_unit, float(self.embedded))
+            self.unit[cone.rows], self.dual_unit[cone.rows] = cone.centre()
+        self.start(fitted)
+
+    def start(self, fitted: bool) -> None:
+        if fitted and self.cones and all(cone.symmetric for cone in self.cones):
+            self.at = self._fitted()
+        else:
+            self.at = self._measured(
+                np.zeros(self.conic.q.size), self.unit, self.dual_unit, 1.0 * self.embedded
+            )
+
+    def resume(self, x: Array, s: Array, z: Array, share: float) -> None:
+        """Start this share of the way from an earlier solution to the centre, and so off the boundary.
+
+        Skajaa, Andersen and Ye, "Warmstarting the homogeneous and self-dual interior point method".
+        """
+        s, z = s + share * (self.unit - s), z + share * (self.dual_unit - z)
+        self.at = self._measured((1 - share) * x, s, z, self.embedded * number(s @ z) / max(self.degree, 1))
+
+    def _fitted(self) -> Iterate:
+        conic, equations, unit = self.conic, self.equations, self.unit
+        (m, n), linear = conic.G.shape, not (equations.quadratic or equations.soft)
         for cone in self.cones:
             cone.update(unit[cone.rows], unit[cone.rows])
         equations.factor(1.0, rough=self.caution == _ROUGH)
@@ -98,29 +113,29 @@ class CentralPath:
         s = -s
         s[: conic.equalities] = 0.0
         for v in (s, z):
-            v += max(-1.5 * min(cone.depth(v[cone.rows]) for cone in self.cones), 1e-2) * unit
-        half = 0.5 * float(s @ z)
+            v += greatest(-1.5 * least(*(cone.depth(v[cone.rows]) for cone in self.cones)), 1e-2) * unit
+        half = 0.5 * number(s @ z)
         s, z = s + half / (z @ unit) * unit, z + half / (s @ unit) * unit
-        return self._measured(-e, s, z, self.embedded * float(s @ z) / self.degree)
+        return self._measured(-e, s, z, self.embedded * number(s @ z) / self.degree)
 
     def _measured(self, x: Array, s: Array, z: Array, kappa: float) -> Iterate:
         conic, equations = self.conic, self.equations
         image, pull = equations.G.apply(x), equations.G.adjoint(z)
-        primal, dual = image + conic.h, conic.q - pull
-        primal -= s
-        value, bent = float(conic.q @ x), 0.0
+        primal, dual = image + conic.h - s, conic.q - pull
+        value, bent = number(conic.q @ x), 0.0
         if equations.quadratic:
             gradient = equations.bend(x)
-            dual += gradient
-            value, bent = value + 0.5 * float(gradient @ x), norm(gradient)
+            dual = dual + gradient
+            value, bent = value + 0.5 * number(gradient @ x), norm(gradient)
         if equations.soft:
             missed = conic.softness * z
-            primal += missed
-            value += 0.5 * float(missed @ z)
+            primal = primal + missed
+            value += 0.5 * number(missed @ z)
         residuals = primal, dual, norm(primal), norm(dual)
-        return Iterate(x, s, z, kappa, image, pull, bent, *residuals, value, float(s @ z))
+        return Iterate(x, s, z, kappa, image, pull, bent, *residuals, value, number(s @ z))
 
-    def step(self) -> None:
+    def _prepare(self, widest: float = 1e3) -> float:
+        """Scale the cones at the iterate. Returns the size of z over that of x, within `widest` of 1."""
         at = self.at
         size_x, size_z = 1 + norm(at.x), 1 + norm(at.z)
         # An error matters when it is large beside the residual, and its effect large beside the gap.
@@ -131,8 +146,17 @@ class CentralPath:
         )
         for cone in self.cones:
             cone.update(at.s[cone.rows], at.z[cone.rows])
+        return clipped(size_z / size_x, 1 / widest, widest)
+
+    def plain_step(self, widest: float) -> None:
+        """A step that trusts its linear solves."""
+        self.equations.factor(self._prepare(widest), rough=False)
+        self.at = self._taken(*self._search())[0]
+
+    def step(self) -> None:
+        balance = self._prepare()
         for _ in range(_MOST_FACTORISATIONS):
-            self.equations.factor(min(max(size_z / size_x, 1e-3), 1e3), rough=self.caution == _ROUGH)
+            self.equations.factor(balance, rough=self.caution == _ROUGH)
             aim, move = self._search()
             if self.caution >= _LAST_CHECKED:
                 move, error = self._polished(aim, move)
@@ -161,16 +185,16 @@ class CentralPath:
         if not self.cones:
             return aim, move
         primal, dual = move.lengths()
-        length = min(primal, dual)
+        length = least(primal, dual)
         left = 1 - length
         if not self.embedded:
             change = primal * (move.ds @ at.z) + dual * (at.s @ move.dz) + primal * dual * (move.ds @ move.dz)
             left = 1 + change / total
-        sigma = min(max(left**3, 1e-8), 1.0)
+        sigma = clipped(left * left * left, 1e-8, 1.0)
         mu = sigma * total / (self.degree + self.embedded)
         # A predictor that is cut very short says little about the curvature at a full step.
-        trust = 1.0 if length > 0.1 else length
-        target, ds = np.zeros(at.s.size), move.ds if trust == 1 else trust * move.ds
+        trust = select(length > 0.1, 1.0, length)
+        target, ds = zeros(at.s.size), move.ds if surely(trust == 1) else trust * move.ds
         for cone in self.cones:
             target[cone.rows] = cone.target(mu, ds[cone.rows], move.dz[cone.rows])
         kappa = at.kappa - mu + trust * move.theta * move.dkappa
@@ -197,7 +221,7 @@ class CentralPath:
         )
 
     def _against_residuals(self, e: Array, dz: Array) -> float:
-        return float(dz @ self.at.primal - e @ self.at.dual)
+        return number(dz @ self.at.primal - e @ self.at.dual)
 
     def _direction(self, aim: Aim) -> Direction:
         at = self.at
@@ -205,31 +229,31 @@ class CentralPath:
             return self._completed(aim, *self._solve(at.dual, at.primal + aim.target), 0.0)
         e, dz = self._solve(aim.cut * at.dual, aim.cut * at.primal + aim.target)
         # The embedding's last equation, in a form that has no large terms to cancel.
-        fall = aim.cut * (at.gap + at.kappa) - float(at.z @ aim.target) - aim.kappa
+        fall = aim.cut * (at.gap + at.kappa) - number(at.z @ aim.target) - aim.kappa
         theta = (self._against_residuals(e, dz) + fall) / self.stiffness
         return self._completed(aim, e + theta * self.growth[0], dz + theta * self.growth[1], theta)
 
     def _completed(self, aim: Aim, e: Array, own_dz: Array, theta: float) -> Direction:
         at, exact = self.at, self.equations.system.exact
         ds, dz = -aim.target, own_dz
-        if theta:
-            ds -= theta * at.s
+        if possibly(theta):
+            ds = ds - theta * at.s
             dz = own_dz + theta * at.z
         if exact:
             # Eliminated rows are met exactly, which going through H and back would spoil.
             direct = (aim.cut + theta) * at.primal - self.equations.G.apply(e) + theta * at.s
         dkappa = -aim.kappa - theta * at.kappa
-        primal = dual = max(0.99, -theta, -dkappa / at.kappa if self.embedded else 0.0)
+        primal = dual = greatest(0.99, -theta, -dkappa / at.kappa if self.embedded else 0.0)
         for cone in self.cones:
             part = ds[cone.rows]
             if cone in exact:
                 part[:] = direct[cone.rows]
             else:
                 part -= cone.times(own_dz[cone.rows])
-            pressures = cone.pressures(part, dz[cone.rows], max(primal, dual))
-            primal, dual = max(primal, pressures[0]), max(dual, pressures[1])
+            pressures = cone.pressures(part, dz[cone.rows], greatest(primal, dual))
+            primal, dual = greatest(primal, pressures[0]), greatest(dual, pressures[1])
         if not self.separate_lengths:
-            primal = dual = max(primal, dual)
+            primal = dual = greatest(primal, dual)
         return Direction(e, own_dz, theta, ds, dz, dkappa, (primal, dual))
 
     def _polished(self, aim: Aim, move: Direction) -> tuple[Direction, float]:
@@ -247,23 +271,23 @@ class CentralPath:
         """The next iterate, and the weighted excess of its residuals over those of an exact step."""
         at, equations = self.at, self.equations
         # Curved cones need more room after a short step.
-        share = 0.99 if self.polyhedral else 0.9 + 0.09 * min(move.lengths())
+        share = 0.99 if self.polyhedral else 0.9 + 0.09 * least(*move.lengths())
         if self.polyhedral and self.correctors:  # as do correctors, to bring outliers back
-            share = 0.7 + 0.29 * min(move.lengths())
+            share = 0.7 + 0.29 * least(*move.lengths())
         primal, dual = move.lengths(share)
-        self.length = min(primal, dual)
+        self.length = least(primal, dual)
         primal_tau, dual_tau = 1 + primal * move.theta, 1 + dual * move.theta
         s = at.s + primal * move.ds
-        if move.theta:
+        if possibly(move.theta):
             s /= primal_tau
         x, z = at.x - (primal / primal_tau) * move.e, at.z + (dual / dual_tau) * move.own_dz
         kappa = (at.kappa + self.length * move.dkappa) / (1 + self.length * move.theta)
         after = self._measured(x, s, z, kappa)
         primal_norm = after.primal_norm * primal_tau - (1 - primal * aim.cut) * at.primal_norm
         dual_norm = after.dual_norm * dual_tau - (1 - dual * aim.cut) * at.dual_norm
-        if primal != dual:  # which leaves some of the quadratic parts' change in the residuals
+        if possibly(primal != dual):  # which leaves some of the quadratic parts' change in the residuals
             if equations.quadratic:
                 dual_norm -= abs(primal - dual) * norm(equations.bend(move.e))
             if equations.soft:
                 primal_norm -= abs(primal - dual) * norm(self.conic.softness * move.dz)
-        return after, max(dual_norm * self.weights[0], primal_norm * self.weights[1])
+        return after, greatest(dual_norm * self.weights[0], primal_norm * self.weights[1])

@@ -8,9 +8,11 @@ import numpy as np
 
 from ...driver.candidate import Candidate
 from ...form.form import Form
+from ...functions.cones import PowerCone
 from ...linear.arrays import Array, joined, largest, norm
+from ...program.language import greatest, is_symbolic, least, number, select, surely
 from .conic import Expansion
-from .equilibrate import equilibrate_conic
+from .equilibrate import Units, equilibrate_conic
 from .path import Iterate
 
 
@@ -27,9 +29,11 @@ def constraints_only(form: Form) -> Form:
 
 class ScaledProgram:
     def __init__(self, form: Form, trusts_bounds: bool) -> None:
-        self.form, self.expansion = form, Expansion(form)
-        self.conic = self.expansion.conic
-        self.units = units = equilibrate_conic(self.conic, trusts_bounds)
+        expansion = Expansion(form)
+        self._adopt(expansion, equilibrate_conic(expansion.conic, trusts_bounds))
+
+    def _adopt(self, expansion: Expansion, units: Units) -> None:
+        self.form, self.expansion, self.conic, self.units = expansion.form, expansion, expansion.conic, units
         self._row_sizes = 1 / units.s + np.abs(self.conic.h)
         self._cost_size = largest(self.conic.q * units.gradient)
 
@@ -38,22 +42,20 @@ class ScaledProgram:
         units = self.units
         gap = (at.gap + abs(at.x @ at.dual) + abs(at.z @ at.primal)) * units.value
         gap /= 1 + abs(at.value * units.value + self.expansion.constant)
-        if gap > 0.01:
-            return float(gap)
+        if surely(gap > 0.01):
+            return number(gap)
         primal = largest(at.primal / (self._row_sizes + np.abs(at.image)))
         dual = largest(at.dual * units.gradient) / (
-            1 + max(self._cost_size, largest(at.pull * units.gradient))
+            1 + greatest(self._cost_size, largest(at.pull * units.gradient))
         )
-        return max(float(gap), primal, dual)
+        return greatest(number(gap), primal, dual)
 
     def doubt(self, at: Iterate) -> float:
         """How far the iterate is from proving that there is no solution."""
-        doubt = math.inf
-        if (excess := -float(self.conic.h @ at.z)) > 0:
-            doubt = norm(at.pull) / excess
-        if (descent := -float(self.conic.q @ at.x)) > 0:
-            doubt = min(doubt, (norm(at.image - at.s) + at.bent) / descent)
-        return doubt
+        gains = -number(self.conic.h @ at.z), -number(self.conic.q @ at.x)
+        misses = norm(at.pull) + norm(self.conic.softness * at.z), norm(at.image - at.s) + at.bent
+        pairs = zip(gains, misses, strict=True)
+        return least(*(select(gain > 0, miss / greatest(gain, 1e-300), math.inf) for gain, miss in pairs))
 
     def rays(self, at: Iterate) -> tuple[Array, Array]:
         """The Form's x and y, less their constant parts."""
@@ -72,10 +74,10 @@ class ScaledProgram:
         conjugate = expansion.term_constants @ z + 0.5 * units.value * (self.conic.softness @ at.z**2)
         conjugate += (abs(at.dual[n:] @ at.x[n:]) + norm(at.dual[n:] * at.x[n:])) * units.value
         # It stays positive: that tells the judge that x keeps its distance from the bounds.
-        slack = max(float(value + conjugate - u @ y), 0.0)
-        sizes = max(largest(expansion.cost[arguments + n :]), largest(y))
+        slack = greatest(number(value + conjugate - u @ y), 0.0)
+        sizes = greatest(largest(expansion.cost[arguments + n :]), largest(y))
         unseen = largest(at.dual[n:] * units.gradient[n:]) / (1 + sizes)
-        unseen = max(unseen, largest(at.dual[n:]) / (1 + largest(at.z)))
+        unseen = greatest(unseen, largest(at.dual[n:]) / (1 + largest(at.z)))
         return Candidate(steps, x, u, y, slack, unseen, image=image, interior=True)
 
     def _arguments(self, image: Array, s: Array) -> tuple[Array, float]:
@@ -87,6 +89,8 @@ class ScaledProgram:
                 parts.append(s[reading])
             elif function.finite:
                 parts.append(image[rows])
+            elif isinstance(function, PowerCone) and is_symbolic(image):
+                parts.append(function.clipped(image[rows]))
             else:
                 parts.append(function.prox(image[rows], 1.0 if function.indicator else 1e-30))
             value += function.value(parts[-1])

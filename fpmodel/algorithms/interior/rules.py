@@ -17,6 +17,7 @@ from ...functions.singular import Nuclear, OfSingularValues, Spectral
 from ...functions.symmetric import MaxEigenvalue, NegLogDet, PSDCone
 from ...functions.total_variation import TotalVariation
 from ...linear.arrays import Array
+from ...program.language import decided
 from .graph import Formula, Graph, Rows
 
 # A rule takes the argument with shape (width, count). It may return rows whose slack equals the argument
@@ -30,7 +31,7 @@ def expand(graph: Graph, function: Function, u: Formula) -> Rows | None:
     if weight is None or weight.all():
         return GRAPH_RULES[type(function)](graph, function, u)
     # An epigraph variable with no cost would drift away, so of weightless groups only the domain is kept.
-    idle = weight == 0
+    idle = decided(weight == 0)
     if isinstance(function, NegLogDet):
         _semidefinite_graph(graph, function, u[:, idle])
     elif not function.finite:
@@ -42,18 +43,18 @@ def expand(graph: Graph, function: Function, u: Formula) -> Rows | None:
 
 def bound_rows(graph: Graph, u: Formula, lower: Array, upper: Array) -> None:
     """lower ≤ u ≤ upper, for flat u."""
-    equal = lower == upper
+    equal = decided(lower == upper)
     if equal.any():
         graph.zero(u[equal] - lower[equal])
-    if (below := (lower > -np.inf) & ~equal).any():
+    if (below := decided(lower > -np.inf) & ~equal).any():
         graph.nonnegative(u[below] - lower[below])
-    if (above := (upper < np.inf) & ~equal).any():
+    if (above := decided(upper < np.inf) & ~equal).any():
         graph.nonnegative(-u[above] + upper[above])
 
 
 def _box_graph(graph: Graph, box: Box, u: Formula) -> None:
     lower, upper, u = box.lower.ravel(), box.upper.ravel(), u[0]
-    ranged = (lower < upper) & (lower > -np.inf) & (upper < np.inf)
+    ranged = decided((lower < upper) & (lower > -np.inf) & (upper < np.inf))
     if ranged.any():
         # A bounded copy keeps the row from entering the linear systems twice.
         copy = graph.variables(int(np.count_nonzero(ranged)))
@@ -84,12 +85,12 @@ def _negative_part(graph: Graph, u: Formula) -> Formula:
 
 def _two_slope_graph(graph: Graph, function: TwoSlope, u: Formula) -> None:
     graph.minimise(u * function.upper)
-    kinked = function.upper > function.lower
+    kinked = decided(function.upper > function.lower)
     graph.minimise(_negative_part(graph, u[:, kinked]) * (function.upper - function.lower)[kinked])
 
 
 def _huber_graph(graph: Graph, huber: Huber, u: Formula) -> None:
-    curved = huber.threshold > 0
+    curved = decided(huber.threshold > 0)
     weight, u = huber.weight[curved], u[:, curved]
     above, below = graph.nonnegative_variables(*u.shape), graph.nonnegative_variables(*u.shape)
     graph.zero((u - above + below) * np.sqrt(2 * weight), soft=True)
@@ -177,7 +178,7 @@ def _sum_largest_graph(graph: Graph, function: SumLargest, u: Formula) -> None:
 
 def _without_points(graph: Graph, ball: Ball1 | Ball2, u: Formula) -> tuple[Formula, Array]:
     """Writes the balls that have no interior as equalities, and returns the others."""
-    point = ball.radius == 0
+    point = decided(ball.radius == 0)
     graph.zero(u[:, point])
     return u[:, ~point], ball.radius[~point]
 

@@ -1,12 +1,18 @@
 """A first guess at the balance between primal and dual steps."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ...form.split import Split
 from ...linear.arrays import Array, joined, norm
 from ...mappings.base import AffineSet
+
+
+def first_balance(split: Split, affine_set: AffineSet, memory: dict[str, Any]) -> float:
+    """The one that an earlier solve ended with, or else a guess."""
+    return memory["balance"] if "balance" in memory else initial_balance(split, affine_set)
 
 
 def initial_balance(split: Split, affine_set: AffineSet) -> float:

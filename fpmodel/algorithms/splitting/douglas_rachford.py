@@ -3,7 +3,6 @@
 Quadratics go into the linear solve, and so do the costs of variables that have no prox of their own.
 """
 
-import math
 from functools import cached_property
 from typing import Any
 
@@ -18,11 +17,27 @@ from ...linear.arrays import Array, joined, norm, uniform
 from ...linear.explicit import explicit_square
 from ...linear.kkt import KKT
 from ...mappings.base import Mapping
-from .balance import initial_balance
+from ...program.language import hypot, variable, zeros
+from .balance import first_balance
 from .parts import Copies, Separable
 
 # Free variables and equalities get a proximal term this weak, centred on their latest values.
 LOOSE = 1e-7
+
+
+class _Reused:
+    """Factorises again only if the diagonal has changed."""
+
+    def __init__(self, system: KKT) -> None:
+        self.system, self.solve = system, system.solve
+        self.held: Array | None = None
+
+    def factor(self, a: Array, b: Array) -> None:
+        diagonal = np.concatenate([a, b])
+        if self.held is None or (np.abs(diagonal - self.held) > 1e-14 * self.held).any():
+            self.held = None
+            self.system.factor(a, b)
+            self.held = diagonal
 
 
 class DouglasRachford(Restarted):
@@ -66,29 +81,29 @@ class DouglasRachford(Restarted):
         self.scale = 1.0 if self.refactors else balance
         a = (self.x_weights + self.loose_x + self.curvature) / self.scale
         b = np.concatenate([self.u_steps, self.give, self.softness]) * self.scale
-        self._factor(a, b)
+        self.x_gain = uniform(self.x_weights / self.scale)
+        self.system.factor(a, b)
         self._centre()
 
-    def _factor(self, a: Array, b: Array) -> None:
+    @cached_property
+    def system(self) -> Any:
         if "system" not in self.memory:
-            method = getattr(self.mapping, "method", None)
-            self.memory["system"] = KKT(self.set.matrix, explicit_square(self.split.form.quadratic), method)
-        self.system, diagonal, held = (
-            self.memory["system"],
-            np.concatenate([a, b]),
-            self.memory.get("diagonal"),
-        )
-        if held is None or (np.abs(diagonal - held) > 1e-14 * held).any():
-            self.memory["diagonal"] = None
-            self.system.factor(a, b)
-            self.memory["diagonal"] = diagonal
+            quadratic, method = (
+                explicit_square(self.split.form.quadratic),
+                getattr(self.mapping, "method", None),
+            )
+            self.memory["system"] = _Reused(KKT(self.set.matrix, quadratic, method))
+        return self.memory["system"]
+
+    @property
+    def parts(self) -> tuple[Any, ...]:
+        return self, self.g, self.copies, self.system
 
     def _centre(self) -> None:
         self.x_force = (
             self.loose_x * self.x - np.where(self.split.free, self.split.form.linear, 0.0)
         ) / self.scale
-        self.x_gain = uniform(self.x_weights / self.scale)
-        self.targets = -self.set.offset
+        self.targets = variable(-self.set.offset)
         self.targets[self.set.copies :] -= self.softness * self.y[self.set.copies :]
 
     def _state(self, x: Array, x_force: Array, u: Array, y: Array) -> Array:
@@ -97,14 +112,15 @@ class DouglasRachford(Restarted):
     def begin(self, start: Start) -> Array:
         form, count = self.split.form, self.copies.size
         self.x, self.y = start.x, np.zeros(self.set.height) if start.y is None else self.rows.picked(start.y)
-        self.set_balance(self.memory.get("balance") or initial_balance(self.split, self.set))
+        self.set_balance(first_balance(self.split, self.set, self.memory))
         self.check_cost = check_cost(self.set.size, self.set.map.cost + self.g.cost + self.copies.cost)
-        force = np.zeros(self.width)
+        force = zeros(self.width)
         if start.y is not None:
             force -= self.set.map.adjoint(self.y) + (form.quadratic.apply(start.x) if form.quadratic else 0.0)
         u = (self.set.map.apply(start.x) + self.set.offset)[:count]
         self.restart = start.x, force, u, self.y[:count]
-        return self._state(*self.restart)
+        self.z = self._state(*self.restart)
+        return self.z.copy()
 
     def step(self, state: Array) -> Array:
         width, count = self.width, self.copies.size
@@ -123,9 +139,9 @@ class DouglasRachford(Restarted):
 
     def candidate(self, steps: int, state: Array, image: Array) -> Candidate:
         width, rows = self.width, self.split.form.offset.size
-        u, y = np.zeros(rows), np.zeros(rows)
+        u, y = zeros(rows), zeros(rows)
         x = self.g.prox(state[:width], (u, y)) if self.split.direct else self.z[:width]
-        own_u, own_y, count = np.zeros(self.set.height), self.y.copy(), self.copies.size
+        own_u, own_y, count = zeros(self.set.height), self.y.copy(), self.copies.size
         own_u[:count], own_y[:count] = self.z[width:], (state - self.z)[width:] / self.u_steps
         own_u[self.squares] = self.give * self.y[self.squares]
         self.rows.record(own_u, own_y, u, y)
@@ -144,15 +160,15 @@ class DouglasRachford(Restarted):
             np.sqrt(self.set.x_steps),
             np.sqrt(self.u_steps * self.balance),
         )
-        primal = math.hypot(norm(held * x_move / x_scales), norm(u_move / u_scales))
+        primal = hypot(norm(held * x_move / x_scales), norm(u_move / u_scales))
         balance = self.moved_balance(
-            primal, math.hypot(norm(held * force_move * x_scales), norm(y_move * u_scales))
+            primal, hypot(norm(held * force_move * x_scales), norm(y_move * u_scales))
         )
         self.restart = now
         self.adopt(balance)
         return self._state(*now)
 
     def describe(self) -> str:
-        balance = self.memory.get("balance") or initial_balance(self.split, self.set)
+        balance = first_balance(self.split, self.set, self.memory)
         inside = "; quadratics are in the linear solve" if self.refactors else ""
         return f"λ = {1 / balance:.3g} at first; converges for any λ > 0{inside}"

@@ -12,6 +12,7 @@ from ...linear.arrays import Array, Steps, consecutive, joined, uniform
 from ...linear.maps import Gather
 from ...linear.one_pass import there_and_back
 from ...linear.spectrum import largest_eigenvalue
+from ...program.language import possibly
 from .budget import Budget
 
 
@@ -118,8 +119,7 @@ class Separable:
         )
         self.lower, self.upper = uniform(form.lower), uniform(form.upper)
         self.has_lower, self.has_upper = (
-            bool(np.isfinite(self.lower).any()),
-            bool(np.isfinite(self.upper).any()),
+            possibly(np.isfinite(side).any()) for side in (self.lower, self.upper)
         )
         self.has_costs = bool(np.any(self.linear) or np.any(self.curvature))
         self.shifted = [bool(term.offset.any()) for term, _ in self.direct]
@@ -188,7 +188,7 @@ class Separable:
         """Where a bound moved a variable, its term's subgradient is the one at the bound."""
         for place, (term, selection) in zip(self.split.direct, self.direct, strict=True):
             function, rows, moved = term.function, self.split.form.slices[place], clipped[selection.index]
-            if not moved.any():
+            if not possibly(moved.any()):
                 continue
             argument = selection.apply(x) + term.offset
             u[rows] = np.where(moved, argument, u[rows])
