@@ -35,7 +35,7 @@ from ..linear.arrays import Array, Steps
 from ..linear.implicit import Convolution
 from ..program.language import is_symbolic
 from .affine import Affine, Piece, constant, piled, total
-from .columns import Columns
+from .columns import WRITTEN_OUT, Columns
 from .matrix_free import MatrixFreeProduct
 from .naming import short_name
 
@@ -274,7 +274,8 @@ AFFINE_RULES: dict[type, Rule] = {
 
 
 def affine_rule(atom: Any) -> Rule | None:
-    # A long running sum is a dense triangle; its graph form, with differences, is sparse.
-    if type(atom) is cumsum and atom.shape and atom.shape[atom.axis or 0] > 100:
+    # A running sum is a dense triangle; its graph form, with differences, is sparse.
+    length = atom.shape[atom.axis or 0] if type(atom) is cumsum and atom.shape else 0
+    if length > 100 or (length > 8 and length * atom.size > WRITTEN_OUT):
         return None
     return AFFINE_RULES.get(type(atom))

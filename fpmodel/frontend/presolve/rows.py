@@ -18,7 +18,12 @@ def without_needless_rows(stack: Stack, _: Array, fewest: int) -> Reduction | No
     linear = stack.plain & ~np.isnan(low)
     dropped = linear & _implied(stack, low, high)
     dropped[height:] = False
-    rows, leaders, ratios = _multiples(stack, linear & ~dropped & (stack.lengths > 0), low == high)
+    chosen = linear & ~dropped & (stack.lengths > 0)
+    singles = stack.sparse.indptr[np.flatnonzero(chosen[:height] & (stack.lengths[:height] == 1))]
+    chosen[height:] = np.bincount(stack.sparse.indices[singles], minlength=form.size) > 0
+    rows, leaders, ratios = _multiples(stack, chosen, low == high)
+    if rows.size + np.count_nonzero(dropped) < fewest:
+        return None
 
     # Each leader takes the tightest ends of its multiples, and remembers which rows they came from.
     ends = low[rows] / ratios, high[rows] / ratios
@@ -73,6 +78,8 @@ def _implied(stack: Stack, low: Array, high: Array) -> Array:
 def _multiples(stack: Stack, chosen: Array, is_equation: Array) -> tuple[Array, Array, Array]:
     """Those of the chosen rows that are multiples of another, those others, and the ratios."""
     sparse, rows = stack.sparse, np.flatnonzero(chosen)
+    if rows.size < 2:
+        return rows[:0], rows[:0], np.zeros(0)
     first = sparse.data[sparse.indptr[rows]]
     # Multiples have the same product with any vector, once they are divided by their first entries.
     marks = (sparse @ np.random.default_rng(0).uniform(1, 2, sparse.shape[1]))[rows] / first
@@ -81,6 +88,8 @@ def _multiples(stack: Stack, chosen: Array, is_equation: Array) -> tuple[Array, 
     shared = np.append(alike, False) | np.append(False, alike)
     groups, order = np.cumsum(np.append(True, ~alike))[shared], order[shared]
     rows, first = rows[order], first[order]
+    if not rows.size:
+        return rows, rows, first
 
     # A bound leads, or else an equation, or else the row that is held to the closest tolerance.
     allowances = joined([*(term.allowances for term in stack.form.terms), np.full(stack.form.size, 1e-300)])

@@ -15,6 +15,8 @@ _LARGEST_ROOT = 1000
 def without_fixed(stack: Stack, _: Array, fewest: int) -> Reduction | None:
     form = stack.form
     fixed = (form.lower == form.upper) & ~stack.protected & ~stack.coupled
+    if np.count_nonzero(fixed) < fewest:
+        return None
     # A function's prox may need all its entries, so only constraints give them up.
     rows, columns, _ = stack.entries_in(fixed)
     fixed[columns[np.isnan(stack.low[rows])]] = False
@@ -32,6 +34,8 @@ def without_names(stack: Stack, owners: Array, fewest: int) -> Reduction | None:
     form, size = stack.form, stack.form.size
     rows, columns, values = stack.entries_in(np.isinf(form.lower) & np.isinf(form.upper) & ~stack.protected)
     defines = stack.low[rows] == stack.high[rows]
+    if not defines.any():
+        return None
     uses = np.bincount(columns[~defines], minlength=size) + (form.curvature > 0) + stack.coupled
     fits = np.bincount(columns[defines], minlength=size) == 1
     definer, counted = np.zeros(size, dtype=np.intp), np.zeros(size)
