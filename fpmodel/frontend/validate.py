@@ -6,29 +6,20 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
-from cvxpy.atoms.affine.index import index, special_index
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.affine.reshape import reshape
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.affine.transpose import transpose
-from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
-from cvxpy.expressions.leaf import Leaf
 from cvxpy.reductions.solvers.solving_chain import DPP_ERROR_MSG
 
+from .curvature import is_plainly_convex
 from .naming import short_name
 from .refusals import NotContinuous, NotConvex
 from .semidefinite import settle_quadratics
 
-PLAINLY_AFFINE = {AddExpression, NegExpression, Promote, Sum, index, special_index, reshape, transpose}
-
 
 def require_convex(problem: Any) -> None:
-    affine: set[int] = set()
-    items = [problem.objective, *(c for c in problem.constraints if not _is_plainly_linear(c, affine))]
+    known: dict[int, int] = {}
+    items = [item for item in (problem.objective, *problem.constraints) if not is_plainly_convex(item, known)]
     settle_quadratics(items)
     for item in items:
         if not _is_dcp(item):
@@ -59,31 +50,6 @@ def require_continuous_variable(variable: Any) -> None:
         )
 
 
-def _is_plainly_linear(constraint: Any, affine: set[int]) -> bool:
-    """A quick yes for the commonest constraints, which cvxpy's rules take ten times as long to pass."""
-    if type(constraint) not in (cp.constraints.Equality, cp.constraints.Inequality):
-        return False
-    stack, met = list(constraint.args), set()
-    while stack:
-        node = stack.pop()
-        if isinstance(node, Leaf) or id(node) in affine or id(node) in met:
-            continue
-        if isinstance(node, DivExpression | MulExpression):
-            factors = node.args[1:] if isinstance(node, DivExpression) else node.args
-            if not any(_is_data(factor.args[0] if type(factor) is Promote else factor) for factor in factors):
-                return False
-        elif type(node) not in PLAINLY_AFFINE:
-            return False
-        met.add(id(node))
-        stack += node.args
-    affine |= met
-    return True
-
-
-def _is_data(node: Any) -> bool:
-    return type(node) in (cp.Constant, cp.Parameter)
-
-
 def _is_dcp(item: Any) -> bool:
     """cvxpy recurses, but remembers its answers, so a deep expression is asked about from the leaves up."""
     try:
@@ -104,7 +70,7 @@ def _is_dcp(item: Any) -> bool:
 
 def explain_nonconvexity(item: Any) -> str | None:
     """Why an expression, constraint or objective breaks the DCP rules; None if it does not."""
-    if _is_plainly_linear(item, set()):
+    if is_plainly_convex(item, {}):
         return None
     settle_quadratics([item])
     return None if item.is_dcp() else _explanation(item)
