@@ -56,7 +56,9 @@ def cheapest_route(A: Matrix, P: Any, method: str | None) -> Route:
         return best
     if not A.block.size:
         best = _best([best, *_banded_routes(A, P, reordered=False)])
-        if best.seconds.step <= 2 * least.step:
+        # A band that solves about as fast as the matrix can be read has no fill for an ordering to save.
+        tight = best.method == "banded" and best.seconds.solve <= 2 * least.solve
+        if tight or best.seconds.step <= 2 * least.step:
             return best
     # Either side may have next to nothing on its diagonal.
     layout = cheapest_layout(system_entries(A, P)[0], [], np.ones(m + n, dtype=bool), best.seconds.step)
