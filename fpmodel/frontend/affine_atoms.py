@@ -276,6 +276,6 @@ AFFINE_RULES: dict[type, Rule] = {
 def affine_rule(atom: Any) -> Rule | None:
     # A running sum is a dense triangle; its graph form, with differences, is sparse.
     length = atom.shape[atom.axis or 0] if type(atom) is cumsum and atom.shape else 0
-    if length > 100 or (length > 8 and length * atom.size > WRITTEN_OUT):
+    if length > 100 or (length > 8 and length * atom.size / 2 > WRITTEN_OUT):
         return None
     return AFFINE_RULES.get(type(atom))

@@ -82,3 +82,9 @@ def test_many_narrow_cones_beside_a_wide_one():
     result = fp.compile(problem, algorithm="interior-point").solve(tol=1e-8)
     assert result.status == "optimal" and result.iterations < 30
     assert result.value == pytest.approx(best, rel=1e-7)
+
+
+def test_many_short_running_sums_stay_sparse():
+    X = cp.Variable((60, 40))
+    form = Model(cp.Problem(cp.Minimize(cp.sum_squares(X - 1)), [cp.cumsum(X, axis=0) <= 5])).form
+    assert form.matrix.sparse.nnz + form.matrix.block.size <= 4 * X.size
