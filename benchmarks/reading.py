@@ -36,7 +36,10 @@ def large_table(folder: Path) -> None:
     readers = {"pandas": "pandas.read_csv('large.csv').to_numpy()", "fpmodel": "fpmodel.load('large.fpm')"}
     for module, work in readers.items():
         script = TIMED.format(module=f"pandas, {module}", work=work)
-        printed = subprocess.check_output([sys.executable, "-c", script], cwd=folder, text=True)
+        runs = (
+            subprocess.check_output([sys.executable, "-c", script], cwd=folder, text=True) for _ in range(5)
+        )
+        printed = sorted(runs, key=lambda run: float(run.split()[0]))[2]
         print(f"200,000 × 50 CSV, {module}: {printed.strip()}")
 
 

@@ -69,6 +69,7 @@ class Inputs:
     def __init__(self, folder: Path, progress: Progress) -> None:
         self.folder, self.progress = folder, progress
         self.files: list[Path] = []
+        self._uncompared: list[Reading] = []
         self._orders: dict[frozenset[str], list[_Order]] = {}
 
     def stated(self, value: Any, options: Options) -> Any:
@@ -117,7 +118,10 @@ class Inputs:
         self.files.append(path)
         self.progress(f"Reading {path.name}")
         reading = read_data(path, options)
-        self._compare_orders(reading)
+        self._uncompared.append(reading._replace(values=None))
+        # While there is only one table, there is nothing to compare it with.
+        while self._uncompared and len(self.files) > 1:
+            self._compare_orders(self._uncompared.pop(0))
         return labelled(tidy(reading.values), reading.axes or ())
 
     def _compare_orders(self, reading: Reading) -> None:

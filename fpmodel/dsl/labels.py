@@ -42,8 +42,8 @@ class Axis:
         return self.has_order_of(other) or self.places.keys() == other.places.keys()
 
     def find(self, name: str) -> int:
-        if (at := self.places.get(name, self.places.get(label_text(name)))) is not None:
-            return at
+        if name in self.places or (name := label_text(name)) in self.places:
+            return self.places[name]
         other_case = [known for known in self.names if known.casefold() == name.casefold()]
         hint = f" Did you mean '{other_case[0]}'?" if other_case else suggestion(name, self.names[:2000])
         raise ModelError(f"There is no label '{name}' among {listed(self.names)}.{hint}")

@@ -17,7 +17,7 @@ from .separators import find_separator
 from .table import read_table
 from .text import Decoder, check_file, decodings
 
-TOP_BYTES = 2**17
+TOP_BYTES = 2**16
 TOP_LINES = 5
 BLOCK_BYTES = 2**22
 # pandas has a cost for each column of each block, so wide tables need larger blocks.
@@ -30,8 +30,10 @@ def read_delimited(path: Path, options: Options) -> Reading:
     file = _File(path, replace(options, encoding=_code_page(path, options)))
     grid = Grid(str(path), file.top(), file.whole, file.rest)
     reading = read_table(grid, file.options)
-    names = [name for axis in reading.axes or () if axis for name in axis if not name.isascii()]
-    if file.assumed and names:
+    names = [
+        name for axis in reading.axes or () if axis and file.assumed for name in axis if not name.isascii()
+    ]
+    if names:
         warnings.warn(
             f"{path} is not UTF-8 and was read as {file.assumed}, which gives labels such as {names[0]!r}. "
             f'Confirm that with encoding="{file.assumed}", or name another code page.',

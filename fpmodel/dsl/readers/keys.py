@@ -35,14 +35,14 @@ class Keys:
         if not keys:
             return Reading(values[0], last) if len(values) == 1 and last else Reading(values, (None, *last))
         axes = [self._axis(cells, key) for key, cells in enumerate(keys)]
+        if len(keys) == 1 and len(axes[0]) == len(values):
+            return Reading(values, (*axes, *last))
         shape = tuple(map(len, axes))
         limits.check_entries((*shape, *values.shape[1:]), f"As an array, {name}")
         places = np.ravel_multi_index(
             [a.positions(cells) for a, cells in zip(axes, keys, strict=True)], shape
         )
         self._check_once(places, keys)
-        if len(keys) == 1:
-            return Reading(values, (*axes, *last))
         array = np.full((*shape, *values.shape[1:]), np.nan)
         array.reshape(-1, *values.shape[1:])[places] = values
         if (absent := np.argwhere(np.isnan(array))).size:

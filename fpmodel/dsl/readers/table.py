@@ -70,7 +70,8 @@ class _Table:
         body = self.grid.whole(self.top[0].number, as_text, decimal)
         body = body or Block.joined([top, *self.grid.rest(as_text, decimal)])
         limits.check_entries(body.values.shape, f"The table in {self.name}")
-        body = body.where(np.asarray(body.filled().any(axis=1)))
+        if np.isnan(body.values[:, 0]).any():  # Otherwise no row is empty.
+            body = body.where(np.asarray(body.filled().any(axis=1)))
         if self.header and (short := len(self.header.cells) - body.values.shape[1]) > 0:
             body.values = np.pad(body.values, ((0, 0), (0, short)), constant_values=np.nan)
         self.left_out = {row for row in self.options.without_rows or () if isinstance(row, int)}
@@ -88,7 +89,8 @@ class _Table:
         return body
 
     def _chosen_columns(self) -> list[int]:
-        used = np.flatnonzero(self.body.filled().any(axis=0)).tolist()
+        full = len(self.body.row(0).filled()) == self.body.values.shape[1]
+        used = self.body.row(0).filled() if full else np.flatnonzero(self.body.filled().any(axis=0)).tolist()
         # Without a header, a gap between columns may be a column whose values are missing.
         present = sorted({*used, *self.header.filled()}) if self.header else range(used[0], used[-1] + 1)
         self.is_one_column = len(present) == 1

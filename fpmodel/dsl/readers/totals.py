@@ -12,6 +12,8 @@ _WORDS = (
 )
 _ONLY = re.compile(rf"(?i)(?:{_WORDS}|[合総总小][計计]):?")
 _WITHIN = re.compile(rf"(?i)(?<![^\W_])(?:{_WORDS})(?![^\W_])|[合総总小][計计]")
+# Every such word has one of these, which are far quicker to look for in a long column.
+_STEMS = ("tota", "sum", "gesamt", "somme", "razem", "av", "mean", "ого", "его", "計", "计")
 # These name a total only where the numbers agree.
 _VAGUE = re.compile(r"(?i)|all\b.*|overall|combined|σ|∑|.*total.*")
 
@@ -27,7 +29,10 @@ def find_totals(names: Mapping[int, np.ndarray], values: np.ndarray) -> Iterator
     """The rows of `values` that are totals, by their names in any of these columns of text."""
     found: dict[int, str] = {}
     for cells in names.values():
-        if marked := {name for name in set(cells) if _WITHIN.search(name)}:
+        text = "\n".join(cells).lower()
+        if any(stem in text for stem in _STEMS) and (
+            marked := {name for name in set(cells) if _WITHIN.search(name)}
+        ):
             found |= {at: name for at, name in enumerate(cells) if name in marked}
     previous = -1
     for at, name in sorted(found.items())[:1000]:
