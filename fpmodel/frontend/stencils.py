@@ -22,7 +22,7 @@ def unstacked(term: Term) -> list[Term]:
     function, linear_map = term.function, term.map
     if not (isinstance(function, TwoSlope | Square | Huber) and isinstance(linear_map, Sparse)):
         return [term]
-    if function.size < 2 * FEWEST_ROWS:
+    if function.size < 2 * FEWEST_ROWS or is_recording():
         return [term]
     matrix = linear_map.matrix
     lengths = np.diff(matrix.indptr)

@@ -138,3 +138,26 @@ def test_a_second_solve_starts_from_the_first():
     first = fp.compile(problem, algorithm="forward-backward").solve()
     again = fp.compile(problem, algorithm="forward-backward").solve()
     assert again.status == "optimal" and again.iterations < first.iterations / 2
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_any_reduction_of_a_random_program_keeps_the_optimality_conditions(seed, monkeypatch):
+    monkeypatch.setattr("fpmodel.frontend.presolve.presolved.FEWEST", 1)
+    rng = np.random.default_rng(seed)
+    A = rng.integers(-2, 3, (16, 12)) * (rng.random((16, 12)) < 0.17)
+    A, inside = np.vstack([A, -2 * A[:2]]), rng.integers(-2, 3, 12)
+    xs = [cp.Variable(2) for _ in range(6)]
+    x, cost, bends = cp.hstack(xs), rng.integers(-2, 3, 12), rng.integers(2, size=12) * (seed % 2)
+    # Rows that hold at a point, with multipliers there that keep the cost bounded.
+    rows = np.vstack([A, np.eye(12)[rng.random(12) < 0.3], -np.eye(12)[rng.random(12) < 0.3]])
+    equal = rng.random(len(rows)) < 0.2
+    sides = rows @ inside + ~equal * rng.integers(3, size=len(rows))
+    cost = cost * bends - rng.integers(3, size=len(rows)) @ rows
+    constraints = [rows[equal] @ x == sides[equal], rows[~equal] @ x <= sides[~equal]]
+    problem = cp.Problem(cp.Minimize(cost @ x + bends @ cp.square(x - 1)), constraints)
+    plan = fp.compile(problem)
+    assert plan.solve(tol=1e-9).status == "optimal" and plan.model.presolved.reductions
+    y, slack = np.zeros(len(rows)), sides - rows @ x.value
+    y[equal], y[~equal] = (constraint.dual_value for constraint in constraints)
+    np.testing.assert_allclose(cost + 2 * bends * (x.value - 1) + y @ rows, 0, atol=1e-6)
+    assert min(slack.min(), y[~equal].min(), -np.abs(y * slack).max(), -np.abs(slack * equal).max()) > -1e-6
