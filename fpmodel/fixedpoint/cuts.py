@@ -157,10 +157,10 @@ class FixedSet:
 
     def distance(self, point: Array) -> float:
         """An upper bound on the distance to the fixed points, which a small residual is not."""
-        found = self._search(point, max(1e-13, 5 * self._noise), 500)
+        found = self.search(point, max(1e-13, 5 * self._noise), 500)
         return norm(found.point - point) + (0.0 if found.converged else 1e3 * found.residual)
 
-    def _search(self, start: Array, tol: float, limit: int) -> Found:
+    def search(self, start: Array, tol: float, limit: int) -> Found:
         """For a fixed point near the start."""
         if not self.operator.quasi:
             return find_fixed_point(self.step, start, tol, limit)
@@ -191,7 +191,7 @@ class FixedSet:
         size, residual = 1 + norm(point), norm(point - self.step(point))
         if residual <= self._faintest * size:
             return False
-        found = self._search(point, max(1e-4 * min(residual, accuracy) / size, 1e-14), 100)
+        found = self.search(point, max(1e-4 * min(residual, accuracy) / size, 1e-14), 100)
         distance = norm(point - found.point)
         if max(distance, residual) <= accuracy:
             return False

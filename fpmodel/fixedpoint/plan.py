@@ -15,10 +15,11 @@ from ..operators.vetting import continuous
 from ..plans.backend import find_backend
 from ..plans.base import Plan, Settings
 from ..plans.deadline import OutOfTime
+from .cuts import FixedSet
 from .method_plan import MethodPlan
 from .methods import PAPER_METHODS, objection
-from .probing import acts_affinely, boxes_watched, fixed_points_in
-from .search import find_fixed_point, firm_step
+from .probing import behaves_affinely, boxes_watched, fixed_points_in
+from .search import find_fixed_point, flattened
 from .splitting import CUTS
 from .stacking import Stacked
 from .staged_plan import StagedPlan
@@ -45,7 +46,7 @@ def fixed_point_plan(
     ordinary = [one for one in problem.constraints if not isinstance(one, ImplicitConstraint)]
     require_convex(cp.Problem(problem.objective, ordinary))
     if all(parameter.value is not None for parameter in problem.parameters()):
-        with suppress(OutOfTime), boxes_watched(problem.constraints):
+        with suppress(OutOfTime), boxes_watched(problem.constraints, for_next=True):
             for constraint in fixed_points_in(problem.constraints):
                 _require_valid_steps(constraint.operator)
             if algorithm is None and mapping is None and not options:
@@ -72,10 +73,15 @@ def _descent_for(problem: cp.Problem) -> str | None:
     """Cuts call for a fixed point at every step. A denoiser on an image gives none in any number of calls."""
     for one in fixed_points_in(problem.constraints):
         operator, shape = one.operator, one.expression.shape
-        if one.expression.size < _LARGE or not operator.quasi or acts_affinely(operator):
+        size = one.expression.size
+        if size < _LARGE or not operator.quasi:
             continue
-        start = np.random.default_rng(0).standard_normal(one.expression.size)
-        if not find_fixed_point(firm_step(operator, shape), start, 1e-9, 8).converged:
+        start = np.random.default_rng(0).standard_normal(size)
+        if size < 10 * _LARGE:
+            found = FixedSet(operator, shape).search(start, 1e-9, 100)
+        else:
+            found = find_fixed_point(flattened(operator, shape), start, 1e-9, 2)
+        if not found.converged and not behaves_affinely(operator, shape):
             with suppress(ModelError):
                 model = Stacked(problem)
                 return next(

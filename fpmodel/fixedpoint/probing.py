@@ -26,17 +26,16 @@ def black_boxes(operator: Operator) -> list[BlackBox]:
 
 
 def behaves_affinely(operator: Operator, shape: Shape) -> bool:
-    """Whether it adds at one scale, and is homogeneous from there to far smaller and larger ones."""
+    """Whether it keeps a midpoint, and is homogeneous from that scale to far smaller and larger ones."""
     first, second = np.random.default_rng(0).standard_normal((2, *shape))
+    image, other, middle = (operator.apply(point) for point in (first, second, (first + second) / 2))
+    size = norm(first.ravel()) + norm(image.ravel())
+    if norm((image + other - 2 * middle).ravel()) > 1e-11 * size:
+        return False
     origin = operator.apply(np.zeros(shape))
-    unit = max(1.0, float(np.abs(origin).max(initial=0.0)))
-    first, second = unit * first, unit * second
-    image = operator.apply(first) - origin
-    sizes = [norm(part.ravel()) for part in (first, image, origin)]
-    total = operator.apply(first + second) - operator.apply(second)
-    return norm((total - image).ravel()) <= 1e-11 * sum(sizes) and all(
-        norm((operator.apply(scale * first) - origin - scale * image).ravel())
-        <= 1e-11 * (abs(scale) * (sizes[0] + sizes[1]) + sizes[2])
+    return all(
+        norm((operator.apply(scale * first) - origin - scale * (image - origin)).ravel())
+        <= 1e-11 * (abs(scale) * size + norm(origin.ravel()))
         for scale in (-1e-6, -1e3, 1e12, -1e12)
     )
 
@@ -72,10 +71,11 @@ def _stretch(box: BlackBox, shape: Shape, scales: tuple[float, ...]) -> None:
 
 
 @contextmanager
-def boxes_watched(constraints: list[cp.Constraint]) -> Iterator[None]:
+def boxes_watched(constraints: list[cp.Constraint], for_next: bool = False) -> Iterator[None]:
     """Probe each black box. One that is declared nonexpansive is held to that for as long as the block runs.
 
     An affine one need not be nonexpansive. Of a quasi-nonexpansive one, no pair of calls can show anything.
+    With `for_next`, the findings also serve the next block, so that compiling and solving probe once.
     """
     found = {
         (id(box), constraint.expression.shape): box
@@ -83,14 +83,16 @@ def boxes_watched(constraints: list[cp.Constraint]) -> Iterator[None]:
         for box in black_boxes(constraint.operator)
     }
     with ExitStack() as watching:
-        for box in found.values():
+        unknown = {key: box for key, box in found.items() if box.probed_for != key[1] and not box.quasi}
+        for box in unknown.values():
             box.acts_affinely = True
-        for (_, shape), box in found.items():
+        for (_, shape), box in unknown.items():
             box.acts_affinely &= behaves_affinely(box, shape)
-            if box.acts_affinely and box.averaged:
-                _stretch(box, shape, (1e2,))
-            elif not box.acts_affinely and not box.quasi:
-                _stretch(box, shape, (1e-2, 1.0, 1e2))
+            if box.averaged or not box.acts_affinely:
+                _stretch(box, shape, (1e2,) if box.acts_affinely else (1e-2, 1.0, 1e2))
+        for (_, shape), box in found.items():
+            box.probed_for = shape if for_next else None
+            if not (box.acts_affinely or box.quasi):
                 watching.enter_context(_watched(box))
         yield
 

@@ -241,7 +241,9 @@ class Resolver:
 
     def _indivisible(self, operator: Operator, x: cp.Expression) -> str:
         """An affine operator, or one that is known only by its values."""
-        affine = acts_affinely(operator) or (bool(operator.parts) and behaves_affinely(operator, x.shape))
+        affine = acts_affinely(operator) or (
+            (bool(operator.parts) or operator.quasi) and behaves_affinely(operator, x.shape)
+        )
         if affine and (how := self._linear(AffineModel(operator, x.shape), x)):
             if operator.is_affine:
                 return f"an affine operator, so {how}"

@@ -23,6 +23,10 @@ class Found(NamedTuple):
     converged: bool
 
 
+def flattened(operator: Operator, shape: tuple[int, ...]) -> Step:
+    return lambda x: operator.apply(x.reshape(shape)).ravel()
+
+
 def firm_step(operator: Operator, shape: tuple[int, ...]) -> Step:
     """The relaxation of the operator that is firmly nonexpansive, on flat vectors."""
     weight = min(0.5 / operator.alpha, 1e6) or 0.5

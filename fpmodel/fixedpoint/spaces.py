@@ -4,8 +4,10 @@ With x − T(x) = A x − p, taking away from x a solution d of A d = A x − p 
 find the d in the range of A, which for a nonexpansive T is the shortest, and need no adjoint.
 """
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -17,9 +19,11 @@ from ..frontend.trees import flat
 from ..linear.arrays import Array, norm
 from ..linear.spectrum import largest_eigenvalue
 from ..mappings.given import Displacement, FirmMap
-from ..operators.base import Operator
+from ..operators.base import Operator, Shape
 from .affine import AffineModel
 from .equations import UNSURE_RANK
+
+Product = Callable[[Array], Array]
 
 _MOST_STEPS = 20_000
 _MOST_DIMENSIONS = 24
@@ -27,6 +31,14 @@ _MOST_DIMENSIONS = 24
 
 class NoProjection(Exception):
     """Krylov steps did not converge."""
+
+
+class _Filter(NamedTuple):
+    """A is `apply(gains, ·)`, and any function of A is the same with that function of the gains."""
+
+    name: str
+    apply: Callable[[Array, Array], Array]
+    gains: Array
 
 
 class FixedSpace:
@@ -39,31 +51,42 @@ class FixedSpace:
         self._image = model.product(self._probe)
         self._gain = max(norm(self._image) / norm(self._probe), 1e-2)
         self._filter = self._as_filter() if spectral else None
-        self.how = "Krylov steps" if self._filter is None else self._filter[0]
+        self.how = "Krylov steps" if self._filter is None else self._filter.name
 
-    def _transforms(self) -> Iterator[tuple[str, Callable[[Array], Array], Callable[[Array], Array]]]:
-        """Those that make a filter diagonal, with reflecting and with periodic edges."""
-        yield "a cosine transform", partial(fft.dctn, norm="ortho"), partial(fft.idctn, norm="ortho")
-        yield "a Fourier transform", fft.rfftn, partial(fft.irfftn, s=self.model.shape)
-
-    def _as_filter(self) -> tuple[str, Callable[[Array, Array], Array], Array] | None:
-        shape = self.model.shape
-        for name, forward, inverse in self._transforms():
-
-            def filtered(
-                gains: Array, v: Array, there: Callable = forward, back: Callable = inverse
-            ) -> Array:
-                return back(gains * there(v.reshape(shape))).ravel()
-
-            spectrum = forward(self._probe.reshape(shape))
-            gains = forward(self.model.product(inverse(np.ones_like(spectrum)).ravel()).reshape(shape))
-            if norm(inverse(gains * spectrum).ravel() - self._image) <= 1e-12 * self._gain * norm(
-                self._probe
+    def _as_filter(self) -> _Filter | None:
+        """A cosine or Fourier transform makes a filter diagonal, with reflecting or periodic edges."""
+        side, shapes = math.isqrt(self.size), [self.model.shape]
+        shapes += [(side, side)] * (len(self.model.shape) == 1 and side * side == self.size)
+        for shape in shapes:
+            cosines = partial(fft.dctn, norm="ortho"), partial(fft.idctn, norm="ortho")
+            found = self._diagonal("a cosine transform", shape, *cosines)
+            if found := found or self._diagonal(
+                "a Fourier transform", shape, fft.rfftn, partial(fft.irfftn, s=shape)
             ):
-                sizes = np.abs(gains) / max(np.abs(gains).max(), 1.0)
-                self.doubt = UNSURE_RANK if ((sizes > 1e-13) & (sizes <= 1e-12)).any() else ""
-                return name, filtered, np.where(sizes > 1e-12, gains, 0.0)
-        return None
+                return found
+        return self._as_projection()
+
+    def _diagonal(self, name: str, shape: Shape, forward: Product, inverse: Product) -> _Filter | None:
+        spectrum = forward(self._probe.reshape(shape))
+        gains = forward(self.model.product(inverse(np.ones_like(spectrum)).ravel()).reshape(shape))
+        if norm(inverse(gains * spectrum).ravel() - self._image) > 1e-12 * self._gain * norm(self._probe):
+            return None
+        sizes = np.abs(gains) / max(np.abs(gains).max(), 1.0)
+        self.doubt = UNSURE_RANK if ((sizes > 1e-13) & (sizes <= 1e-12)).any() else ""
+        gains = np.where(sizes > 1e-12, gains, 0.0)
+        return _Filter(name, lambda factors, v: inverse(factors * forward(v.reshape(shape))).ravel(), gains)
+
+    def _as_projection(self) -> _Filter | None:
+        """Where A is a multiple of a projection, in whatever basis."""
+        image, product = self._image, self.model.product
+        gain = float(image @ image / (self._probe @ image or 1.0))
+        if (
+            not gain
+            or norm(product(image) - gain * image) > 1e-12 * abs(gain) * norm(image)
+            or not self.is_symmetric
+        ):
+            return None
+        return _Filter("one application", lambda factor, v: factor / gain * product(v), np.array(gain))
 
     @cached_property
     def is_symmetric(self) -> bool:
@@ -98,7 +121,7 @@ class FixedSpace:
     def away(self, v: Array) -> Array:
         """v less its projection onto the kernel of A."""
         if self._filter is not None:
-            return self._filter[1](self._filter[2] != 0, v)
+            return self._filter.apply(self._filter.gains != 0, v)
         return self.solve(self.model.product(v), rounding=4e-15 * self._gain * norm(v))
 
     def projection(self) -> Operator:

@@ -129,6 +129,7 @@ class BlackBox(Operator):
         self.function = function
         self._alpha, self._quasi = _declared_alpha(averaged), _declared_quasi(quasi)
         self.acts_affinely = False  # as of the last probing
+        self.probed_for: Shape | None = None  # where that probing need not be repeated
         self._last: tuple[Array, Array] | None = None
         self._watching = 0
 

@@ -40,6 +40,7 @@ FILTERS = {
     "periodic": (lambda v: np.roll(v, 8, axis=1), "Fourier transform"),
     "no transform": (scrambled, "minimal residuals"),
     "with an offset": (lambda v: scrambled(v - SHIFT) + SHIFT, "minimal residuals"),
+    "a projection": (lambda v: SIGNS * (SIGNS * v + (SIGNS * v).T) / 2, "one application"),
     "not symmetric": (np.rot90, "by Krylov steps"),
     "a blur": (lambda v: ndimage.gaussian_filter(v, 1), "dimension 1"),
     "a weighted mean": (weighted_mean, "dimension 1"),
@@ -84,7 +85,7 @@ def test_inpainting_over_a_linear_callable(name):
     plan = fp.compile(cp.Problem(cp.Minimize(cost), [fp.fixed_point(fp.Operator(counted), X)]))
     assert plan.solve().status == "optimal"
     np.testing.assert_allclose(X.value.ravel(), best, atol=3e-5)
-    assert counted.calls < (100 if name in ("low-pass", "periodic") else 1500)
+    assert counted.calls < (100 if name in ("low-pass", "periodic", "a projection") else 1500)
     assert said in plain_text(plan)
 
 

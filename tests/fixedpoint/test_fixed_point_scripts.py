@@ -1,4 +1,4 @@
-"""The scripts that rerun Iiduka's experiments, in their quick mode, and the code in the manual's page."""
+"""The scripts with fixed-point constraints, in their quick mode, and the code in the manual's page."""
 
 import re
 import runpy
@@ -18,6 +18,15 @@ def test_script(name, tmp_path, monkeypatch, capsys):
     assert len(re.findall(r"^auto .* optimal\b", printed, re.MULTILINE)) == 2
     assert "nan" not in printed
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_denoiser_restores_the_photograph(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["denoiser", "--quick", "--output", str(tmp_path / "pictures.png")])
+    with pytest.warns(UserWarning, match="not shown to be optimal"):
+        runpy.run_path(str(ROOT / "examples" / "denoiser.py"), run_name="__main__")
+    before, after = map(float, re.findall(r"([\d.]+) dB", capsys.readouterr().out))
+    assert after > before + 14
+    assert (tmp_path / "pictures.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_page_on_fixed_points_prints_what_it_says(capsys):
