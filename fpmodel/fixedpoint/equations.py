@@ -39,8 +39,9 @@ def scaled(matrix: Any, rows: Array, columns: Array) -> Any:
 
 def equilibrated(matrix: Any) -> tuple[Array, Array]:
     """Scales for the rows and the columns. The scaled matrix hardly depends on the units of either."""
-    logs = sp.csr_array(abs(matrix))
-    logs.eliminate_zeros()
+    whole = sp.csr_array(abs(matrix))
+    whole.eliminate_zeros()
+    logs = whole[np.flatnonzero(np.diff(whole.indptr) > 1)]  # a lone entry suits any scale of its column
     pattern = sp.csr_array((np.ones(logs.nnz), logs.indices, logs.indptr), logs.shape)
     logs.data = np.log(logs.data)
     sums = logs.sum(axis=1), logs.sum(axis=0)
@@ -55,7 +56,7 @@ def equilibrated(matrix: Any) -> tuple[Array, Array]:
     for _ in range(8):
         rows = _inverse_root(squares @ columns**2)
         columns = _inverse_root(squares.T @ rows**2)
-    return _inverse_root(squares @ columns**2), columns
+    return _inverse_root(whole.power(2) @ columns**2), columns
 
 
 def _inverse_root(squares: Array) -> Array:
@@ -87,7 +88,7 @@ def through(basis: Array, columns: Array, x: cp.Expression, point: Array) -> lis
     """Equations that the point meets, from a basis of their rows in the variables x / columns."""
     if len(basis) == point.size:
         return [x == point]
-    rows = basis / columns
+    rows = np.where(np.abs(basis) > 1e-15, basis, 0.0) / columns
     return [rows @ x == rows @ point] if len(basis) else []
 
 
@@ -111,26 +112,48 @@ def independent_equations(rows: Any, x: cp.Expression, point: Array) -> list[cp.
 
 
 class LeastNorm:
-    """The shortest least-squares solutions of K x = b and of Kᵀz = c. K's rows have length 1."""
+    """Short least-squares solutions of K x = b and of Kᵀz = c. K's rows have length 1."""
 
     def __init__(self, matrix: sp.csr_array):
-        self.matrix, (height, width) = matrix, matrix.shape
-        self._forward: Callable[[Array], Array]
-        self._backward: Callable[[Array], Array]
-        if suits_decomposition(height, width, 0):
-            inverse = np.linalg.pinv(matrix.toarray(), rcond=_ROUNDING)
-            self._forward, self._backward = inverse.dot, inverse.T.dot
-            return
-        system = sp.block_array([[sp.eye_array(width), matrix.T], [None, -1e-9 * sp.eye_array(height)]])
-        solver = qdldl.Solver(sp.csc_matrix(system), upper=True)
-        self._forward = lambda b: solver.solve(np.concatenate([np.zeros(width), b]))[:width]
-        self._backward = lambda c: solver.solve(np.concatenate([c, np.zeros(height)]))[width:]
+        # A row with one entry settles its variable, and most rows are such bounds. The last one counts.
+        self.matrix, single = matrix, np.flatnonzero(np.diff(matrix.indptr) == 1)[::-1]
+        self._settled, first = np.unique(matrix.indices[matrix.indptr[single]], return_index=True)
+        self._single, self._others = single[first], np.flatnonzero(np.diff(matrix.indptr) > 1)
+        self._signs, self._rows = matrix.data[matrix.indptr[self._single]], matrix[self._others]
+        self._free = np.setdiff1d(self._rows.indices, self._settled)
+        self._inverse, self._inverse_transposed = _inverses(self._rows[:, self._free])
 
     def solve(self, b: Array) -> Array:
         return _refined(self.matrix, self._forward, b)
 
     def solve_transposed(self, c: Array) -> Array:
         return _refined(self.matrix.T, self._backward, c)
+
+    def _forward(self, b: Array) -> Array:
+        x = np.zeros(self.matrix.shape[1])
+        x[self._settled] = b[self._single] / self._signs
+        x[self._free] = self._inverse(b[self._others] - self._rows @ x)
+        return x
+
+    def _backward(self, c: Array) -> Array:
+        z = np.zeros(self.matrix.shape[0])
+        z[self._others] = self._inverse_transposed(c[self._free])
+        z[self._single] = (c - z[self._others] @ self._rows)[self._settled] / self._signs
+        return z
+
+
+def _inverses(matrix: sp.csr_array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """Nearly the pseudoinverse, and its transpose."""
+    height, width = matrix.shape
+    if not matrix.nnz:
+        return lambda _: np.zeros(width), lambda _: np.zeros(height)
+    if suits_decomposition(height, width, matrix.nnz) and height * width <= 4e6:
+        left, gains, right = np.linalg.svd(matrix.toarray(), full_matrices=False)
+        factors = np.divide(1, gains, out=np.zeros(gains.size), where=gains > 1e-10)
+        return lambda b: (b @ left * factors) @ right, lambda c: left @ (right @ c * factors)
+    system = sp.block_array([[sp.eye_array(width), matrix.T], [None, -1e-8 * sp.eye_array(height)]])
+    solve = qdldl.Solver(sp.csc_matrix(system), upper=True).solve
+    return lambda b: solve(np.pad(b, (width, 0)))[:width], lambda c: solve(np.pad(c, (0, height)))[width:]
 
 
 def _refined(matrix: Any, inverse: Callable[[Array], Array], right: Array) -> Array:
