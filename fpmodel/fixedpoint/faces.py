@@ -62,14 +62,9 @@ def solution_set(
         point = {key: dense(copy.value) for key, copy in fits.copies.items()}
         return SolutionSet(cp.OPTIMAL, point, fits.value, fits.doubt, fits.constraints, fits.copies)
     graph = graph_form(cost, constraints)
-    weight = _weight(graph)
-    status = solve(cp.Problem(cp.Minimize(weight * graph.cost), graph.cones))
-    solutions = _read(
-        replace(graph, cost=weight * graph.cost, linear=weight * graph.linear), status, solve, None, keep_rows
-    )
-    if solutions.status not in SOLVED:
-        return solutions
-    return _attained(graph, replace(solutions, value=solutions.value / weight), solve)
+    status = solve(cp.Problem(cp.Minimize(graph.cost), graph.cones))
+    solutions = _read(graph, status, solve, None, keep_rows)
+    return _attained(graph, solutions, solve) if solutions.status in SOLVED else solutions
 
 
 def _attained(graph: Graph, solutions: SolutionSet, solve: Solve) -> SolutionSet:
@@ -147,18 +142,6 @@ def common_set(constraints: list[cp.Constraint], solve: Solve) -> SolutionSet | 
         return False
     touching = _read(Graph(margin, cones, [], graph.copies, margin), status, solve)
     return True if touching.doubt or touching.status not in SOLVED else touching
-
-
-def _weight(graph: Graph) -> float:
-    """A factor that brings a tiny cost up to size, so that its multipliers stand out from rounding."""
-    random, values = np.random.default_rng(0), []
-    for _ in range(4):
-        for variable in graph.cost.variables():
-            variable.value = variable.project(random.uniform(0.1, 2, variable.shape))
-        with np.errstate(all="ignore"):
-            values.append(dense(graph.cost.value).item())
-    spread = max(values) - min(values) if np.isfinite(values).all() else 1.0
-    return 1 / spread if 0 < spread < 0.1 else 1.0
 
 
 class _Known(NamedTuple):

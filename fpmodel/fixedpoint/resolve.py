@@ -21,6 +21,7 @@ from .resolution import Applied, Opaque, Resolution, Unresolved, membership, sma
 from .search import drift_evidence, find_fixed_point, firm_step, polished
 from .spaces import FixedSpace, NoProjection, spanned, unmoved
 
+_FEWER_ENTRIES = ("symmetric", "PSD", "NSD", "diag", "sparsity")
 _NEEDS_IT = (
     "Such an operator may stand alone, among other affine ones, or as a step beside one projection or prox."
 )
@@ -202,13 +203,12 @@ class Resolver:
         self._out.accept(common, {offset.id: x - centre}, "The intersection")
         return f"the {count:,} sets only touch; an earlier stage finds the face that they share"
 
-    def _minimisers(self, operator: Operator, problem: Potential, x: cp.Expression) -> float:
+    def _minimisers(self, operator: Operator, problem: Potential, x: cp.Expression) -> None:
         solutions = solution_set(problem.cost, problem.constraints, self._solve, self._keep_rows)
         subject = f"{operator} has no fixed point: the problem whose minimisers those are"
         if solutions.status == cp.USER_LIMIT:
             subject = f"The problem whose minimisers are the fixed points of {operator}"
         self._out.accept(solutions, {problem.variable.id: x}, subject)
-        return solutions.value
 
     def _equilibria(self, operator: Operator, x: cp.Expression, boxes: bool = True) -> str:
         """For a prox and an affine step, in either order; otherwise nothing."""
@@ -299,9 +299,6 @@ class Resolver:
         self._out.constraints.append(equation := unmoved(applied.variable, applied.firm))
         self._out.applied.append(applied._replace(equation=equation))
         self._out.spaces.append((applied.space, x))
-
-
-_FEWER_ENTRIES = ("symmetric", "PSD", "NSD", "diag", "sparsity")
 
 
 def contradiction(model: AffineModel) -> Unresolved:

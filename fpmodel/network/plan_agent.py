@@ -25,7 +25,8 @@ from .messages import Inspection, Reply
 
 def with_fixed_points(problem: cp.Problem, shared: cp.Variable) -> "ResolvedAgent | PlanAgent":
     plan = fixed_point_plan(problem, None, None, None)
-    assert isinstance(plan, StagedPlan)
+    if not isinstance(plan, StagedPlan):  # a descent method, which gives no prox
+        plan = StagedPlan(problem, None, None, None, {})
     prepared = plan._ready()
     resolution = prepared.resolution
     for constraint, optimum in resolution.optima:

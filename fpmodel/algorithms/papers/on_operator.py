@@ -73,7 +73,8 @@ class Equalities:
         left = force - self.firm.product(guess)
         if norm(left) <= 1e-11 * norm(force):
             return guess
-        return guess + norm(left) * minres(operator, left / norm(left), rtol=1e-4, maxiter=steps)[0]
+        change = norm(left) * minres(operator, left / norm(left), rtol=1e-4, maxiter=steps)[0]
+        return guess + change if norm(left - self.firm.product(change)) < 0.9 * norm(left) else guess
 
     def span_its_moves(self) -> bool:
         """False only where it is shown that T fixes fewer points than these rows allow."""
@@ -88,6 +89,8 @@ class OnOperator:
     def __init__(self, split: Split, mapping: GivenMapping, memory: dict[str, Any], **options: Any) -> None:
         self.split, self.mapping, self.set = split, mapping, mapping.set
         self.plain = plain = FejerMonotone(self.set.split, mapping, memory, **options)
+        # Extrapolating magnifies rounding along the fixed points, and no adjoint here takes it out again.
+        plain.suits_anderson = False
         self.equalities = Equalities(split, self.set)
         self.f = plain.f
         form, inner = split.form, self.set.split
