@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..form.form import Form
+from ..functions.base import Function
 from ..linear.arrays import Array, joined, largest, norm
 from ..linear.composite import stacked
 from ..linear.least_squares import LeastSquares
@@ -116,7 +117,7 @@ class Prover:
         form, scaling = self.form, self.scaling
         if not 0 < largest(ray) < math.inf:
             return None
-        parts = [term.function.support(ray[rows] / largest(ray)) for term, rows in self._terms]
+        parts = [_support(term.function, ray[rows] / largest(ray)) for term, rows in self._terms]
         y, support = joined([part[0] for part in parts]), sum(part[1] for part in parts)
         if not y.any():
             return None
@@ -175,6 +176,14 @@ class Prover:
             miss, sizes = np.append(miss, bent), np.append(sizes, np.sqrt(form.quadratic.row_squares(ray**2)))
             tight = np.append(tight, np.ones(ray.size, dtype=bool))
         return _Trial(ray, miss, sizes, tight, -slope, margin)
+
+
+def _support(function: Function, direction: Array) -> tuple[Array, float]:
+    """Without the groups of which the projection leaves little but its own rounding, which has any sign."""
+    nearest, bound = function.support(direction)
+    left, given = (np.abs(function.groups(part)).max(axis=0) for part in (nearest, direction))
+    lost = (left > 0) & (left < 1e-4 * given)
+    return function.support((function.groups(direction) * ~lost).ravel()) if lost.any() else (nearest, bound)
 
 
 def _noise(noise: Array | None) -> Array | float:

@@ -6,6 +6,7 @@ import pytest
 from small_zoo import ZOO, assert_solved
 
 import fpmodel as fp
+from fpmodel.driver.certificates import Prover
 
 GENERAL = [None, "douglas-rachford", "primal-dual", "fm-hsdm", "newton-multiplier", "interior-point"]
 
@@ -172,3 +173,12 @@ def test_conflicts_are_not_pruned_past_the_time_limit(monkeypatch):
     monkeypatch.setattr("fpmodel.compiler.conflicts._still_in_conflict", lambda *_: pytest.fail("too late"))
     result = plan.solve(time_limit=60)
     assert result.status == "infeasible" and len(result.conflicts) > 1
+
+
+def test_the_rounding_left_by_projecting_a_ray_proves_nothing():
+    x, y = cp.Variable(8), cp.Variable()
+    plan = fp.compile(cp.Problem(cp.Minimize(cp.quad_over_lin(x - 1, y)), [y >= 1, y <= 2]))
+    prover, rng = Prover(plan.form, plan.chooser.scaling), np.random.default_rng(0)
+    for _ in range(200):
+        inside_the_cone = np.concatenate([rng.random(2) + 0.1, np.zeros(8)])
+        assert prover.infeasibility(inside_the_cone) is None
