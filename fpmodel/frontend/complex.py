@@ -12,6 +12,7 @@ from ..errors import ModelError
 from ..linear.arrays import EPSILON, Array
 from .affine import CANCELLED, unless_cancelled
 from .refusals import warn
+from .subclasses import as_its_base
 
 
 class _ComplexPartsOnly(Complex2Real):
@@ -30,11 +31,14 @@ class _ComplexPartsOnly(Complex2Real):
                 self._rewritten[id(expr)] = expr, None
             elif type(expr) is cp.Constant and isinstance(expr.value, np.ndarray):
                 real, imaginary = _without_rounding(expr.value)
-                self._rewritten[id(expr)] = cp.Constant(real), cp.Constant(imaginary)
+                self._rewritten[id(expr)] = (
+                    None if expr.is_imag() else cp.Constant(real),
+                    cp.Constant(imaginary),
+                )
             else:
                 reals, imaginaries = [part[0] for part in parts], [part[1] for part in parts]
                 self._rewritten[id(expr)] = self.canonicalize_expr(
-                    expr, reals, imaginaries, real2imag, leaf_map
+                    as_its_base(expr), reals, imaginaries, real2imag, leaf_map
                 )
         return self._rewritten[id(expr)]
 

@@ -238,3 +238,8 @@ def test_empty_and_constant_constraints():
     assert isinstance(problem.solve(method="fpmodel"), np.floating)
     assert [constraint.dual_value.shape for constraint in empty] == [(0,), (0,)]
     assert solved(cp.Problem(cp.Minimize(cp.Variable(nonneg=True)), [False])).status == "infeasible"
+
+
+def test_imaginary_data_times_imaginary_data_is_real():
+    x = cp.Variable()
+    expect(-1, cp.Minimize(x * 1j * 1j), x <= 1)
