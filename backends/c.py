@@ -113,13 +113,13 @@ def _function(loop: Loop) -> str:
         f"{_LOCALS[kind]}{name};" for name, kind in loop.kinds.items() if name not in loop.parameters
     ]
     # Inlining a thousand calls would take minutes to compile, and gain nothing.
-    head = f"static {'inline' if loop.name in _HELPERS else 'APART'} {'double' if loop.returns else 'void'}"
+    head = f"static {'inline' if loop.name in _HELPERS else 'APART'} {_LOCALS.get(loop.returns, 'void ')}"
     return "\n".join(
-        [f"{head} op_{loop.name}({parameters})", "{", *_indented([*variables, *_block(loop.body, loop)]), "}"]
+        [f"{head}op_{loop.name}({parameters})", "{", *_indented([*variables, *_block(loop.body, loop)]), "}"]
     )
 
 
-_HELPERS = {"inner", "add_multiple", "sparse_inner", "add_sparse_multiple", "subtract_four"}
+_HELPERS = {"unbroken", "inner", "add_multiple", "sparse_inner", "add_sparse_multiple", "subtract_four"}
 
 
 def _block(body: list[ast.stmt], loop: Loop) -> Iterator[str]:

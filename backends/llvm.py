@@ -124,12 +124,12 @@ class _Function:
     """Every variable lives on the stack; the optimiser moves them to registers."""
 
     def __init__(self, loop: Loop) -> None:
-        self.kinds, self.count = loop.kinds, 0
+        self.kinds, self.returns, self.count = loop.kinds, loop.returns, 0
         parameters = ", ".join(
             f"{_TYPES[kind]}{' noalias' * (kind == WRITTEN)} %{name}.given"
             for name, kind in zip(loop.parameters, _parameter_kinds(loop), strict=True)
         )
-        result = "double" if loop.returns else "void"
+        result = _TYPES.get(loop.returns, "void")
         self.lines = [f"define internal {result} @loop.{loop.name}({parameters}) alwaysinline {{"]
         self.lines += [f"%{name} = alloca {_TYPES[kind]}" for name, kind in self.kinds.items()]
         self.lines += [f"store {_TYPES[self.kinds[p]]} %{p}.given, ptr %{p}" for p in loop.parameters]
@@ -180,7 +180,7 @@ class _Function:
                     self.lines.append(f"br label %{after}")
                 self.lines.append(f"{after}:")
             case ast.Return(value) if value:
-                self.lines.append(f"ret double {self.of(value, REAL)}")
+                self.lines.append(f"ret {_TYPES[self.returns]} {self.of(value, self.returns)}")
             case ast.Expr(ast.Call(ast.Name(name), args)):
                 self.lines.append(f"call void @loop.{name}({self.arguments(name, args)})")
             case _:
@@ -247,5 +247,5 @@ class _Function:
                 operands = ", ".join(f"double {self.of(arg, REAL)}" for arg in args)
                 return self.value(f"call double @{_library_name(name)}({operands})")
             case ast.Call(ast.Name(name), args):
-                return self.value(f"call double @loop.{name}({self.arguments(name, args)})")
+                return self.value(f"call {_TYPES[kind]} @loop.{name}({self.arguments(name, args)})")
         raise NotImplementedError(ast.unparse(node))

@@ -18,7 +18,7 @@ class Loop(NamedTuple):
     parameters: list[str]
     kinds: dict[str, str]  # of the parameters, and then of the local variables
     body: list[ast.stmt]
-    returns: bool  # a real number
+    returns: str  # the kind of its result, if it has one
     callees: list[str]
 
 
@@ -68,7 +68,7 @@ def loop_named(name: str) -> Loop:
             kinds[target.id] = WHOLE if isinstance(node, ast.For) else kind_of(node.value, kinds)
     called = (ast.unparse(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call))
     callees = [callee for callee in dict.fromkeys(called) if callee in _written()]
-    return Loop(name, parameters, kinds, body, ast.unparse(tree.returns) == REAL, callees)
+    return Loop(name, parameters, kinds, body, ast.unparse(tree.returns).replace("None", ""), callees)
 
 
 def with_callees(names: list[str]) -> list[Loop]:
@@ -97,5 +97,5 @@ def kind_of(node: ast.expr, kinds: dict[str, str]) -> str:
         case ast.UnaryOp(_, operand):
             return kind_of(operand, kinds)
         case ast.Call(ast.Name(name)):
-            return WHOLE if name == "int" else REAL
+            return WHOLE if name == "int" else REAL if name in MATHEMATICS else loop_named(name).returns
     raise NotImplementedError(ast.unparse(node))

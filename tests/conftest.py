@@ -1,8 +1,17 @@
 import pytest
 
+from fpmodel.plans import repeats
+
 
 @pytest.fixture(scope="session", autouse=True)
 def private_kernel_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("FPMODEL_CACHE_DIR", str(tmp_path_factory.mktemp("kernels")))
+        # Which solves run in machine code must not depend on the tests that came before.
+        repeats.program_runner(None, wait=True)
         yield
+
+
+@pytest.fixture(autouse=True)
+def no_earlier_programs(monkeypatch):
+    monkeypatch.setattr(repeats, "_LEDGER", {"recorded": 0, "served": 0})

@@ -14,6 +14,7 @@ from ..functions.sets import Zero
 from .catalogue import RECIPES
 from .choose import Chooser
 from .option import Option
+from .shown_step import step_lines
 from .structure import sizing_seconds
 
 WIDTH, TITLE_WIDTH, MOST_LISTED = 100, 12, 4
@@ -34,6 +35,10 @@ def explain(model: Model, chooser: Chooser) -> str:
     proxed += [f"{_names(merged.diagonal_sources)}: diagonal quadratic"] if curved else []
     proxed += [f"{_names(merged.bounds.sources)}: bounds"] if bounded else []
     proxed += ["the linear cost"] if model.form.linear.any() and not merged.diagonal_sources else []
+    uses_mapping = chooser.forced_mapping or not (first.recipe.newton or first.name == "forward-backward")
+    variables = model.problem.variables()
+    sources = [model.sources(place) for place in range(len(model.form.terms))]
+    step = step_lines(first.algorithm, sources, short_name(variables[0]) if len(variables) == 1 else "x")
     rows = [
         (
             "variables",
@@ -47,8 +52,9 @@ def explain(model: Model, chooser: Chooser) -> str:
         ),
         ("proxed", proxed),
         ("affine set", [_lifted(model, split, place) for place in split.lifted]),
-        ("T", [f"{first.mapping.name}: {first.mapping.describe()}"]),
+        *([("T", [f"{first.mapping.name}: {first.mapping.describe()}"])] if uses_mapping else []),
         ("algorithm", [_algorithm(chooser)]),
+        *([("step", step)] if step else []),
         ("step sizes", [first.algorithm.describe()]),
         (
             "step cost",
@@ -58,7 +64,9 @@ def explain(model: Model, chooser: Chooser) -> str:
     ]
     lines = []
     for title, items in rows:
-        shown = items if title == "runners-up" or len(items) <= MOST_LISTED + 1 else items[:MOST_LISTED]
+        shown = (
+            items if title in ("step", "runners-up") or len(items) <= MOST_LISTED + 1 else items[:MOST_LISTED]
+        )
         shown = shown + [f"and {len(items) - len(shown)} more"] * (len(shown) < len(items))
         for number, item in enumerate(shown or ["none"]):
             indent = (title if number == 0 else "").ljust(TITLE_WIDTH)

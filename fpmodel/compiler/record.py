@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..algorithms.interior.recorded import RecordedInterior
-from ..algorithms.splitting.recorded import RecordedSplitting
+from ..algorithms.splitting.recorded import SPLITTINGS, RecordedSplitting
 from ..driver.judge import Judge
 from ..driver.standing import FALLING, INFEASIBLE, INVALID, OPTIMAL, UNBOUNDED, UNFINISHED, Standing
 from ..form.changes import Point
@@ -25,7 +25,8 @@ from ..program.symbols import all_of
 from .attempts import blur_of
 from .open_form import OpenForm
 
-SPLITTING, INTERIOR = STAGES = "douglas-rachford", "interior-point"
+INTERIOR = "interior-point"
+RECORDED = (*SPLITTINGS, INTERIOR)
 LONGEST_REST = 200.0
 # Where a program cannot evaluate the user's expressions, it aims at this share of the tolerance instead.
 UNAUDITED_MARGIN = 0.01
@@ -55,7 +56,7 @@ def record_solve(
 
     Without that limit the program is taken to stand alone, with no driver behind it, and so tries harder.
     """
-    if algorithm not in (None, *STAGES):
+    if algorithm not in (None, *RECORDED):
         raise Unrecordable(f"{algorithm} has no recorded form")
     with _failing_as_unrecordable(), Recorder().recording(named) as recorder:
         tol, max_iter, warm_start = (recorder.input(name, 1.0) for name in ("tol", "max_iter", "warm_start"))
@@ -80,9 +81,7 @@ def record_solve(
                 np.ravel(part) for name, part in outputs.items() if name.startswith(("variable ", "dual "))
             ]
             outputs["answer"] = np.concatenate([*parts, np.zeros(0)])
-        stages = [
-            name for name, stage in zip(STAGES, (solve.splitting, solve.interior), strict=True) if stage
-        ]
+        stages = ([solve.splitting.name] if solve.splitting else []) + [INTERIOR] * bool(solve.interior)
         return Recorded(recorder.finish(outputs), model, stages, recorder.data_names)
 
 
@@ -120,11 +119,15 @@ class _Solve:
         for name in ("linear", "curvature", "lower", "upper", "quadratic"):
             recorder.label(getattr(form, name), name)
         obstacles = [k for k, term in enumerate(form.terms) if not term.function.recordable]
-        if algorithm != SPLITTING and all(form.terms[k].function.has_interior_steps for k in obstacles):
+        if algorithm in (None, INTERIOR) and all(
+            form.terms[k].function.has_interior_steps for k in obstacles
+        ):
             self.interior = RecordedInterior(form, most_work)
         if algorithm != INTERIOR and not obstacles:
             now = self.open.as_bounded([batch[1] for batch in model.merged.bounds.rows])
-            self.splitting = RecordedSplitting(form, now, self.open.scaling, most_work)
+            self.splitting = RecordedSplitting(
+                algorithm or SPLITTINGS[0], form, now, self.open.scaling, most_work
+            )
         if not (self.splitting or self.interior):
             place = min(obstacles, key=lambda k: form.terms[k].function.has_interior_steps)
             source, name = short_name(model.merged.sources[place][0]), form.terms[place].function.name

@@ -40,11 +40,13 @@ class Restarted:
     check_cost: float
     memory: dict[str, Any]  # what a later solve of a model with the same maps may reuse
     balance: float
+    g: Any = None  # the variables' prox
+    copies: Any = None  # the lifted terms'
 
     @property
     def parts(self) -> tuple[Any, ...]:
         """The objects whose attributes a step or a new balance changes."""
-        return (self,)
+        return self, self.g, self.copies
 
     def begin(self, start: Start) -> Array:
         """Set up, and return the first state."""

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -45,7 +45,11 @@ class Projection(Mapping):
 
     @cached_property
     def _system(self) -> KKT:
-        system, copies = KKT(self.set.matrix, method=self.method), self.set.copy_steps
+        return self.factor(KKT(self.set.matrix, method=self.method))
+
+    def factor(self, system: Any) -> Any:
+        """Solve by this system from now on."""
+        copies, self._system = self.set.copy_steps, system
         system.factor(1 / self.set.x_steps, np.where(copies > 0, copies, self.softness * self.set.row_steps))
         return system
 

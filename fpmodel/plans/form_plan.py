@@ -1,10 +1,8 @@
 """The plan for an ordinary cvxpy problem."""
 
-import gc
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
 from copy import copy
 from pathlib import Path
 from typing import Any
@@ -35,7 +33,7 @@ from .base import Plan, Settings
 from .deadline import seconds_left
 from .repeats import Repeats, is_small
 from .result import RESUMES, Result, named_values
-from .threads import one_blas_pool
+from .threads import collector_paused, one_blas_pool
 
 ADVICE = {
     "iterations": "The iteration limit came first. Raise max_iter or loosen tol." + RESUMES,
@@ -75,12 +73,14 @@ class FormPlan(Plan):
         self._cache: dict[Any, Any] = {}
         self._path: WeightPath | None = None
         self._solved: tuple[Start, dict[int, Array]] | None = None
-        with one_blas_pool(worthwhile=False), _collector_paused():
+        with one_blas_pool(worthwhile=False), collector_paused():
             require_convex(problem)
             self._lower(None)
-        parameters, self._repeats = self.model.parameters, None
-        if parameters and not self.keeps_units and is_small(self.form, parameters):
-            self._repeats = Repeats(problem, parameters, algorithm, backend)
+            parameters, self._repeats = self.model.parameters, None
+            if parameters and not self.keeps_units and is_small(self.form, parameters):
+                self._repeats = Repeats(problem, parameters, algorithm, backend)
+            if algorithm or not self._repeats:  # or else machine code may spare the choice altogether
+                self.chooser.first  # noqa: B018
         self._setup_seconds = time.perf_counter() - began
 
     def _lower(self, earlier: Chooser | None) -> None:
@@ -101,11 +101,18 @@ class FormPlan(Plan):
             start, published = self._solved
             fits, same_size = self.form.slices == model.form.slices, start.x.size == model.form.size
             self._solved = (start if fits else start._replace(y=None), published) if same_size else None
-        self.algorithm, self.mapping = chooser.first.name, chooser.first.mapping
         self.model, self.chooser, self.form, self.frame = model, chooser, model.form, frame
         self._parameters: list[Any] = values
         self._judge: Judge | None = None
         self._threaded = has_large_products(self.form)
+
+    @property
+    def algorithm(self) -> str:  # type: ignore[override]
+        return self.chooser.first.name
+
+    @property
+    def mapping(self) -> Any:
+        return self.chooser.first.mapping
 
     @property
     def keeps_units(self) -> bool:
@@ -263,18 +270,6 @@ def _adopt_maps(form: Form, earlier: Form) -> bool:
     if "matrix" in vars(earlier):
         form.matrix = earlier.matrix
     return True
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Reading makes many small objects and no garbage, so collections would only rescan the model."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def _values(parameters: list[Any]) -> list[Any]:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..compiler.conflicts import is_result_read
 from ..driver.candidate import Progress, Residuals
 from ..form.form import Form
 from ..frontend.publish import Publisher, current_value
@@ -13,6 +14,7 @@ from ..program.language import Unrecordable
 from .backend import program_runner
 from .base import Settings
 from .result import Result, named_values
+from .threads import collector_paused
 
 if TYPE_CHECKING:
     from ..compiler.record import Recorded
@@ -24,6 +26,8 @@ SOLVES_BEFORE_COMPILING = 8
 MOST_STEPS = 5000
 MOST_DRIFT = 1e3
 _LONGEST_PAUSE = 64
+_REPAYING_SOLVES = 10
+_LEDGER = {"recorded": 0, "served": 0}
 
 
 def is_small(form: Form, parameters: list[Any], most_entries: int = MOST_ENTRIES) -> bool:
@@ -46,19 +50,14 @@ class Repeats:
     def solve(self, settings: Settings) -> Result | None:
         self._solves, self._pause = self._solves + 1, self._pause - 1
         watched = settings.callback or settings.time_limit is not None or settings.max_iter is not None
-        if (
-            watched
-            or not settings.warm_start
-            or self._solves == 1
-            or self._pause >= 0
-            or not self.is_possible
-        ):
+        if watched or not settings.warm_start or self._pause >= 0 or not self.is_possible:
             return None
         if self.compiled is None and not self._compile():
             return None
         assert self.compiled
         if result := self.compiled.solve(settings.tol):
             self._next_pause = 0
+            _LEDGER["served"] += 1
             return result
         self._pause, self._next_pause = (
             self._next_pause // 2,
@@ -69,20 +68,28 @@ class Repeats:
         return None
 
     def _compile(self) -> bool:
-        runner = program_runner(
-            self.backend, wait=self._solves > SOLVES_BEFORE_COMPILING or bool(self.backend)
-        )
+        is_a_loop = self._solves > SOLVES_BEFORE_COMPILING or (bool(self.backend) and self._solves > 1)
+        # A first solve that nobody looks into may begin a loop, and recording costs little more than loading
+        # the driver's stages. Once such hopes have proved vain in this process, only loops are recorded.
+        hopeful = _LEDGER["served"] >= _REPAYING_SOLVES * _LEDGER["recorded"]
+        if not (is_a_loop or (hopeful and (self._solves > 1 or not is_result_read()))):
+            return False
+        runner = program_runner(self.backend, wait=is_a_loop)
         if runner is None or any(current_value(parameter) is None for parameter in self.parameters):
             return False
         from ..compiler.record import record_solve
         from ..program.lowering import lower
 
-        try:
-            recorded = record_solve(self.problem, self.parameters, self.algorithm, MOST_FACTOR_WORK)
-        except Unrecordable:
-            self.is_possible = False
-            return False
-        self.compiled = _Compiled(self.problem, self.parameters, recorded, runner(lower(recorded.program)))
+        _LEDGER["recorded"] += 1
+        with collector_paused():
+            try:
+                recorded = record_solve(self.problem, self.parameters, self.algorithm, MOST_FACTOR_WORK)
+            except Unrecordable:
+                self.is_possible = False
+                return False
+            self.compiled = _Compiled(
+                self.problem, self.parameters, recorded, runner(lower(recorded.program))
+            )
         return True
 
 

@@ -1,9 +1,10 @@
-"""Keeps BLAS threads out of the way.
+"""Keeps BLAS threads, and the garbage collector, out of the way.
 
 NumPy and SciPy each bring a pool whose idle threads spin. Alternating between the two was twice as slow
 as one thread, and on a busy machine even one pool made small products ten times slower.
 """
 
+import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -26,3 +27,15 @@ def one_blas_pool(worthwhile: bool = True) -> Iterator[None]:
     finally:
         for pool, count in pools:
             pool.set_num_threads(count)
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Reading and recording make many small objects and no garbage, so collections would only rescan."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

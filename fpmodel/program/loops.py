@@ -62,27 +62,30 @@ def add_multiple(out: Written, factor: float, a: Reals, n: int) -> None:
         out[i] += factor * a[i]
 
 
+def unbroken(index: Indices, n: int) -> int:
+    """How many of these rising indices to take as one run. Often only the last stands apart."""
+    run = 0
+    if n > 3 and index[n - 2] - index[0] == n - 2:
+        run = n if index[n - 1] - index[0] == n - 1 else n - 1
+    return run
+
+
 def sparse_inner(values: Reals, index: Indices, x: Reals, n: int) -> float:
+    run = unbroken(index, n)
     total = 0.0
-    if n > 7 and index[n - 1] - index[0] == n - 1:
-        total = inner(values, x[index[0] :], n)
-    else:
-        other = 0.0
-        for i in range(n // 2):
-            total += values[2 * i] * x[index[2 * i]]
-            other += values[2 * i + 1] * x[index[2 * i + 1]]
-        if n % 2 == 1:
-            total += values[n - 1] * x[index[n - 1]]
-        total += other
+    if run > 0:
+        total = inner(values, x[index[0] :], run)
+    for i in range(run, n):
+        total += values[i] * x[index[i]]
     return total
 
 
 def add_sparse_multiple(out: Written, factor: float, values: Reals, index: Indices, n: int) -> None:
-    if n > 3 and index[n - 1] - index[0] == n - 1:
-        add_multiple(out[index[0] :], factor, values, n)
-    else:
-        for i in range(n):
-            out[index[i]] += factor * values[i]
+    run = unbroken(index, n)
+    if run > 0:
+        add_multiple(out[index[0] :], factor, values, run)
+    for i in range(run, n):
+        out[index[i]] += factor * values[i]
 
 
 def copy(out: Written, a: Reals, n: int) -> None:
@@ -268,12 +271,11 @@ def subtract_four(
     fc = c[0] * pivots[columns[entries[2]]]
     fd = d[0] * pivots[columns[entries[3]]]
     first = rows[0]
-    if rows[n - 1] - first == n - 1:
-        for i in range(n):
-            work[first + i] -= (fa * a[i] + fb * b[i]) + (fc * c[i] + fd * d[i])
-    else:
-        for i in range(n):
-            work[rows[i]] -= (fa * a[i] + fb * b[i]) + (fc * c[i] + fd * d[i])
+    run = unbroken(rows, n)
+    for i in range(run):
+        work[first + i] -= (fa * a[i] + fb * b[i]) + (fc * c[i] + fd * d[i])
+    for i in range(run, n):
+        work[rows[i]] -= (fa * a[i] + fb * b[i]) + (fc * c[i] + fd * d[i])
 
 
 def ldl_factor(

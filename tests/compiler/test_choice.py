@@ -47,15 +47,16 @@ def test_auto_follows_the_structure(name, algorithm, mapping):
 def test_the_printed_plan_fits_a_screen_and_says_why(name):
     plan = fp.compile(ZOO[name]())
     lines = str(plan).splitlines()
-    assert len(lines) <= 24
+    assert len(lines) <= 28
     assert max(map(len, lines)) <= 100
     titles = [line[:12].strip() for line in lines if line[0] != " "]
-    assert titles == [
+    assert ("T" in titles) == (plan.algorithm in ("primal-dual", "douglas-rachford", "fm-hsdm"))
+    assert ("step" in titles) == (plan.algorithm not in ("interior-point", "newton-multiplier"))
+    assert [title for title in titles if title not in ("T", "step")] == [
         "variables",
         "smooth",
         "proxed",
         "affine set",
-        "T",
         "algorithm",
         "step sizes",
         "step cost",

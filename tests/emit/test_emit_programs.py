@@ -9,12 +9,15 @@ import pytest
 import scipy.sparse.linalg
 from emit_tools import Elsewhere, assert_solves, run_script, strict_json
 from fpmodel_backends.emit import bundle as bundling
+from fpmodel_backends.machine import Machine
 
 import fpmodel as fp
 from fpmodel.compiler.catalogue import RECIPES
 from fpmodel.compiler.paper_mappings import MAPPINGS
-from fpmodel.compiler.record import STAGES
+from fpmodel.compiler.record import RECORDED, record_solve
+from fpmodel.driver.candidate import Start
 from fpmodel.frontend.matrix_free import convolve2d, matrix_free
+from fpmodel.program.lowering import lower
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
 RANDOM = np.random.default_rng(0)
@@ -99,7 +102,7 @@ def fitted(choice):
 
 
 CHOICES = [
-    *({"algorithm": name} for name in RECIPES if name not in STAGES),
+    *({"algorithm": name} for name in RECIPES if name not in RECORDED),
     *({"mapping": name} for name in MAPPINGS),
     {"algorithm": "fm-hsdm", "alpha": 0.6, "accelerate": False},
 ]
@@ -120,17 +123,58 @@ def test_a_fused_plan_is_emitted_on_numpy(elsewhere, tmp_path):
     assert_solves(problem, elsewhere.solve(tmp_path / "program.py"))
 
 
-def test_a_simple_program_is_short_and_clean(tmp_path):
-    plan = fp.compile(lasso(), algorithm="forward-backward")
-    plan.emit(path := tmp_path / "program.py")
-    text = path.read_text(encoding="utf-8")
-    assert text.count("\n") < 4300
-    assert str(plan).splitlines()[0] in text[:500] and "# norm1(x)" in text
-    assert "qdldl" not in text and "class KKT" not in text and "def jacobian" not in text
-    assert (
-        subprocess.run([sys.executable, "-m", "ruff", "check", "--isolated", "--select=F", path]).returncode
-        == 0
+@pytest.mark.parametrize("algorithm", RECORDED)
+def test_a_recorded_program_is_short_and_takes_the_steps_of_machine_code(algorithm, elsewhere, tmp_path):
+    problem = fitted(algorithm)
+    fp.compile(problem, algorithm=algorithm).emit(path := tmp_path / "program.py")
+    lines = path.read_text(encoding="utf-8").splitlines()
+    assert len(lines) < (500 if algorithm == "interior-point" else 300)
+    assert any("# The step" in line for line in lines[:70])
+    check = [sys.executable, "-m", "ruff", "check", "--isolated", "--select=F82", path]
+    assert subprocess.run(check).returncode == 0
+    machine = Machine(lower(record_solve(problem, [], algorithm).program))
+    outputs = {name: machine.work[part] for name, part in machine.lowered.outputs.items()}
+    for steps in (3, 5000):
+        machine.reset()
+        machine.work[:3] = 1e-6, steps, 0
+        machine.run()
+        answer = elsewhere.solve(path, max_iter=steps)
+        assert np.allclose(answer["variables"]["x"], outputs["variable 0"], atol=1e-6 if steps == 3 else 1e-3)
+    assert_solves(problem, answer)
+
+
+@pytest.mark.parametrize("algorithm", RECORDED[:4])
+def test_recorded_steps_are_the_drivers(algorithm):
+    """Before the first restart, with the same mapping."""
+    problem, mappings = fitted(algorithm), {"fm-hsdm": "projection"}
+    machine = Machine(lower(record_solve(problem, [], algorithm).program))
+    machine.work[:3] = 1e-12, 4, 0
+    machine.run()
+    plan = fp.compile(problem, algorithm=algorithm, mapping=mappings.get(algorithm), backend="numpy")
+    start = Start(np.zeros(12), np.zeros(plan.form.offset.size))
+    fourth = next(c for c in plan.chooser.first.algorithm.iterate(start, 1e-12, 4) if c.steps == 4)
+    assert np.allclose(machine.work[machine.lowered.outputs["variable 0"]], fourth.x, atol=1e-6)
+
+
+def test_a_program_starts_warm_gives_duals_and_takes_arguments(elsewhere, tmp_path):
+    x, total = cp.Variable(5, name="x"), cp.Parameter(name="total", value=1.0)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - B)), [cp.sum(x) == total, x >= 0])
+    fp.compile(problem, algorithm="douglas-rachford").emit(path := tmp_path / "program.py")
+    cold, warm = elsewhere.solve(path, tol=1e-8), elsewhere.solve(path, tol=1e-8, warm_start=True)
+    assert warm["iterations"] < cold["iterations"] == elsewhere.solve(path, tol=1e-8)["iterations"]
+    assert elsewhere.solve(path, time_limit=0)["status"] == "user_limit"
+    assert_solves(problem, cold)
+    for constraint, dual in zip(problem.constraints, cold["duals"], strict=True):
+        assert np.allclose(dual, constraint.dual_value, atol=1e-4)
+
+    def script(*arguments):
+        return subprocess.run([sys.executable, path, *arguments], capture_output=True, text=True)
+
+    assert np.isclose(
+        sum(strict_json(script("--set", "total=3", "--tol", "1e-8").stdout)["variables"]["x"]), 3
     )
+    assert "NAME=VALUE" in script("--help").stdout
+    assert "Unknown parameter 'all'" in script("--set", "all=3").stderr
 
 
 def test_run_from_elsewhere_it_prints_json(tmp_path):

@@ -128,7 +128,13 @@ def test_a_few_solves_never_wait_for_the_compiler(monkeypatch):
     problem, *_ = controller()
     for _ in range(10):
         fp.solve(problem)
-    assert asked == [False] * 7 + [True] * 2
+    assert asked[-2:] == [True] * 2 and not any(asked[:-2])
+
+
+def test_problems_that_are_solved_once_stop_being_recorded():
+    for _ in range(3):
+        controller(3)[0].solve(method="fpmodel")
+    assert repeats._LEDGER == {"recorded": 1, "served": 1}
 
 
 def test_memory_stays_flat():

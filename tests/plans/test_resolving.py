@@ -59,7 +59,8 @@ def test_a_new_right_hand_side_reuses_the_factorisation(monkeypatch):
     monkeypatch.setattr(KKT, "factor", lambda *args: (calls.append(1), factor(*args)))
     for column in range(3):
         b.value = A[:, column] - A[:, 7]
-        assert problem.solve(method="fpmodel", algorithm="douglas-rachford") == pytest.approx(2, abs=1e-4)
+        value = problem.solve(method="fpmodel", algorithm="douglas-rachford", backend="numpy")
+        assert value == pytest.approx(2, abs=1e-4)
     assert len(calls) == 1
 
 
@@ -110,7 +111,7 @@ def test_only_a_plain_weight_skips_reading_the_model_again(penalty, is_plain_wei
     A, b = random.normal(size=(30, 10)), cp.Parameter(30, value=random.normal(size=30))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) + penalty(x, weight)))
     weight.value = 5.0
-    plan, models = fp.compile(problem, algorithm="forward-backward"), []
+    plan, models = fp.compile(problem, algorithm="forward-backward", backend="numpy"), []
     for weight.value in (4.0, 3.0, 0.25, 1e-9, 0.0, 2.0):
         assert_solved(problem, plan.solve())
         models.append(plan.model)

@@ -13,7 +13,7 @@ from ...linear.arrays import Array, largest
 from ...linear.entries import Entries, OrderedKKT, entries_at, entries_of, piled_entries
 from ...linear.maps import Gather
 from ...linear.matrix import Matrix
-from ...program.language import RECORDER, is_finite, least, repeat, select, variable, when
+from ...program.language import RECORDER, greatest, is_finite, least, repeat, select, variable, when
 from ...program.symbols import present
 from .conic import Conic, Expansion
 from .direction import StepEquations
@@ -167,19 +167,21 @@ class RecordedInterior:
     def _follow(self, path: CentralPath, standing: Standing, stage: int, manner: _Manner) -> None:
         program, note = self.program, RECORDER.get().note
         last_step = least(standing.iterations + manner.most_steps, standing.max_iter)
-        run = SimpleNamespace(
-            aim=variable(standing.judge.tol), error=variable(np.inf), healthy=variable(True)
-        )
+        # Two more digits cost a step or two, which those who ask for accuracy can spare.
+        tol = standing.judge.tol
+        aim = select(tol <= 1e-6, greatest(tol / 100, least(tol, 1e-11)), tol)
+        run = SimpleNamespace(aim=variable(aim), error=variable(np.inf), healthy=variable(True))
         for _ in repeat(lambda: standing.is_open & run.healthy, run, path, standing):
             for _ in repeat(lambda: run.healthy & (run.error > run.aim), run, path, standing):
                 note("The step: Mehrotra's predictor and corrector, on one factorisation.")
-                before = path.at
+                before, earlier = path.at, run.error
                 path.plain_step(manner.widest)
                 note("Its errors, and whether it suggests that there is no solution.")
                 run.error, sound = program.error(path.at), is_finite(path.at.gap + path.at.value)
                 if manner is _CAREFUL:  # its last sound iterate may be a proof
                     pairs: Any = zip(path.at, before, strict=True)
                     path.at = Iterate(*(new if new is old else select(sound, new, old) for new, old in pairs))
+                run.aim = select((run.error <= tol) & (run.error > 0.3 * earlier), tol, run.aim)
                 standing.count_step()
                 run.healthy = sound & (path.length > 1e-6) & (standing.iterations < last_step)
                 run.healthy &= program.doubt(path.at) > manner.doubt

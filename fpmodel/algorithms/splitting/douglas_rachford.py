@@ -123,14 +123,20 @@ class DouglasRachford(Restarted):
         return self.z.copy()
 
     def step(self, state: Array) -> Array:
+        self.z = z = self.prox(state)
+        return self.project(2 * z - state) + (state - z)
+
+    def prox(self, v: Array) -> Array:
+        return np.concatenate([self.g.prox(v[: self.width]), self.copies.prox(v[self.width :])])
+
+    def project(self, v: Array) -> Array:
+        """T. It keeps the variables and the multipliers that it finds."""
         width, count = self.width, self.copies.size
-        self.z = z = np.concatenate([self.g.prox(state[:width]), self.copies.prox(state[width:])])
-        reflected = 2 * z - state
         targets = self.targets.copy()
-        targets[:count] += reflected[width:]
-        self.x, y = self.system.solve(self.x_gain * reflected[:width] + self.x_force, targets)
-        self.y = y * self.scale
-        return np.concatenate([self.x, reflected[width:] + self.u_steps * self.y[:count]]) + (state - z)
+        targets[:count] += v[width:]
+        solution = self.system.solve(self.x_gain * v[:width] + self.x_force, targets)
+        self.x, self.y = solution[0], solution[1] * self.scale
+        return np.concatenate([self.x, v[width:] + self.u_steps * self.y[:count]])
 
     def look(self, state: Array) -> Array:
         image = self.step(state)

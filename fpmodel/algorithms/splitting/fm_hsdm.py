@@ -20,7 +20,8 @@ from ...form.split import Split
 from ...functions.sets import Zero
 from ...linear.arrays import Array, norm
 from ...mappings.base import Mapping
-from .balance import initial_balance
+from ...program.language import greatest, least, root, zeros
+from .balance import first_balance
 from .parts import Copies, Separable, Smooth
 
 
@@ -72,7 +73,7 @@ class FejerMonotone(Restarted):
         return 1.0
 
     def set_balance(self, balance: float) -> None:
-        self.step_size = self.fixed_step or min(1 / balance, self.longest_step())
+        self.step_size = self.fixed_step or least(1 / balance, self.longest_step())
         self.balance, self.gain = 1 / self.step_size, self.dual_gain()
         self.steps = self.step_size * self.set.steps
         room = 1 - self.gain * self.alpha
@@ -83,7 +84,7 @@ class FejerMonotone(Restarted):
         self.copies.set_steps(self.steps[self.set.width :])
 
     def _first_balance(self) -> None:
-        self.set_balance(self.memory.get("balance") or initial_balance(self.split, self.set))
+        self.set_balance(first_balance(self.split, self.set, self.memory))
 
     def begin(self, start: Start) -> Array:
         self._first_balance()
@@ -93,7 +94,7 @@ class FejerMonotone(Restarted):
         w = self.alpha * residual / self.step_size
         if start.y is not None:
             self.anchor_y, w = self.rows.picked(start.y), np.zeros(self.set.height)
-        self.restart = np.concatenate([z, w, residual])
+        self.half, self.y, self.restart = z, self.anchor_y, np.concatenate([z, w, residual])
         return self.restart.copy()
 
     def gradient_point(self, z: Array, residual: Array) -> Array:
@@ -112,7 +113,7 @@ class FejerMonotone(Restarted):
 
     def candidate(self, steps: int, state: Array, image: Array) -> Candidate:
         width, rows = self.set.width, self.split.form.offset.size
-        u, y = np.zeros(rows), np.zeros(rows)
+        u, y = zeros(rows), zeros(rows)
         x = self.g.prox(self.half[:width], (u, y))
         self.rows.record(np.zeros(self.set.height), self.y, u, y)
         copies = image[width : self.size]
@@ -123,14 +124,14 @@ class FejerMonotone(Restarted):
     def _moves(self, first: Array, second: Array) -> tuple[float, float]:
         change, scales = first - second, np.sqrt(self.set.steps)
         w = change[self.size : self.dual_end]
-        return norm(change[: self.size] / scales), math.sqrt(max(w @ self.mapping.solve(w), 0.0))
+        return norm(change[: self.size] / scales), root(greatest(w @ self.mapping.solve(w), 0.0))
 
     def weighted(self, move: Array) -> Array:
         scales, pull = np.sqrt(self.steps), self.set.adjoint(move[self.size : self.dual_end])
         return np.concatenate([move[: self.size] / scales, scales * pull])
 
     def rebalanced(self, image: Array) -> Array:
-        self.adopt(max(self.moved_balance(*self._moves(image, self.restart)), 1 / self.longest_step()))
+        self.adopt(greatest(self.moved_balance(*self._moves(image, self.restart)), 1 / self.longest_step()))
         self.anchor_y = self.anchor_y + self.mapping.solve(image[self.size : self.dual_end])
         image[self.size : self.dual_end] = 0.0
         self.restart = image.copy()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,19 @@ from ...driver.candidate import Candidate, Start
 from ...driver.halpern import check_cost, next_check
 from ...form.split import Split
 from ...linear.arrays import Array
+from ...program.language import (
+    greatest,
+    least,
+    negated,
+    number,
+    possibly,
+    repeat,
+    root,
+    select,
+    variable,
+    when,
+    zeros,
+)
 from .parts import Separable, Smooth
 
 
@@ -41,60 +55,85 @@ class ForwardBackward:
         self.steps = length * self.metric
         self.g.set_steps(self.steps)
 
+    def trial(self, point: Array, gradient: Array) -> tuple[Array, Array]:
+        """The step: forward along the gradient, and backward through the prox."""
+        half = point - self.steps * gradient
+        return half, self.g.prox(half)
+
+    @staticmethod
+    def ahead(new: Array, old: Array, weight: float) -> Array:
+        return new + weight * (new - old)
+
+    def begin(self, x: Array) -> None:
+        self.set_length(self.memory.get("length", 1.0))
+        self.x = self.point = self.half = variable(x)
+        self.images = self.point_images = self.f.images(self.x)
+        self.momentum, self.steepest, self.size, self.count = map(variable, (1.0, 0.0, 0.0, 0))
+
+    def advance(self) -> None:
+        """One step, shortened until it meets no more curvature than it allows for; then the momentum."""
+        f, point, point_images = self.f, self.point, self.point_images
+        slopes = f.slopes(point_images)
+        gradient = f.pulled(point_images, slopes)
+        new = SimpleNamespace(
+            x=self.x, images=self.images, force=self.x, bend=self.size, short=variable(False)
+        )
+        for _ in repeat(lambda: negated(new.short), new, self, self.g):
+            self.half, new.x = self.trial(point, gradient)
+            new.images, move = f.images(new.x), new.x - point
+            new.force = move / self.steps
+            self.size, new.bend = number(new.force @ move), self._bend(move, point_images, slopes, new.images)
+            new.short = new.bend <= self.size
+            for _ in when(negated(new.short), new, self, self.g):
+                is_rounding = negated(self.size > 1e-28 * number(new.x @ (new.x / self.steps)))
+                new.short = is_rounding | (self.length < 1e-200)
+                for _ in when(negated(new.short), self, self.g):
+                    self.set_length(
+                        self.length
+                        * select(new.bend < math.inf, greatest(0.8 * self.size / new.bend, 0.1), 0.1)
+                    )
+
+        momentum = select(not self.accelerate or new.force @ (new.x - self.x) < 0, 1.0, self.momentum)
+        self.momentum = (1 + root(1 + 4 * momentum**2)) / 2
+        self.point, self.point_images = new.x, new.images
+        if possibly(weight := (momentum - 1) / self.momentum):
+            self.point = self.ahead(new.x, self.x, weight)
+            self.point_images = [
+                self.ahead(*pair, weight) for pair in zip(new.images, self.images, strict=True)
+            ]
+        self.x, self.images, self.count = new.x, new.images, self.count + 1
+        self.steepest = greatest(
+            self.steepest, select(self.size > 0, new.bend / greatest(self.size, 1e-300), 1.0)
+        )
+
+    def lengthen(self) -> None:
+        """After a few steps, if none of them met much curvature."""
+        gentle = (self.steepest < 0.7) & (self.length < 1e8) & (self.accelerate and bool(self.f))
+        for _ in when(gentle, self, self.g):
+            self.set_length(self.length * least(1.5, 0.8 / greatest(self.steepest, 0.1)))
+        self.steepest = 0.0
+
     def descend(self, x: Array) -> Iterator[tuple[Array, Array, list[Array], float]]:
         """Yields, a step at a time: the prox's argument, the new x, its images, and the step's size."""
-        f, g = self.f, self.g
-        self.set_length(self.memory.get("length", 1.0))
-        images = f.images(x)
-        ahead, ahead_images, momentum, steepest, count = x, images, 1.0, 0.0, 0
+        self.begin(x)
         while True:
-            slopes = f.slopes(ahead_images)
-            gradient = f.pulled(ahead_images, slopes)
-            for _ in range(200):
-                half = ahead - self.steps * gradient
-                new_x = g.prox(half)
-                new_images, move = f.images(new_x), new_x - ahead
-                force = move / self.steps
-                size = float(force @ move)
-                bend = self._bend(move, ahead_images, slopes, new_images)
-                if (
-                    bend <= size
-                    or not size > 1e-28 * float(new_x @ (new_x / self.steps))
-                    or self.length < 1e-200
-                ):
-                    break
-                self.set_length(self.length * (max(0.8 * size / bend, 0.1) if math.isfinite(bend) else 0.1))
-            yield half, new_x, new_images, math.sqrt(size / self.length)
-
-            advance = new_x - x
-            if not self.accelerate or force @ advance < 0:
-                momentum = 1.0
-            following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
-            weight, momentum = (momentum - 1) / following, following
-            ahead, ahead_images = new_x, new_images
-            if weight:
-                ahead = new_x + weight * advance
-                pairs = zip(new_images, images, strict=True)
-                ahead_images = [new + weight * (new - old) for new, old in pairs]
-            x, images, count = new_x, new_images, count + 1
-            steepest = max(steepest, bend / size if size else 1.0)
-            if count % 5 == 0:
-                if steepest < 0.7 and self.accelerate and f and self.length < 1e8:
-                    self.set_length(self.length * min(1.5, 0.8 / max(steepest, 0.1)))
-                steepest = 0.0
+            self.advance()
+            yield self.half, self.x, self.images, math.sqrt(self.size / self.length)
+            if self.count % 5 == 0:
+                self.lengthen()
 
     def _bend(self, move: Array, images: list[Array], slopes: list[Array], new_images: list[Array]) -> float:
         """⟨∇f(x + move) − ∇f(x), move⟩, from quantities at hand."""
-        total = float((new_images[-1] - images[-1]) @ move) if self.f.quadratic else 0.0
+        total = number((new_images[-1] - images[-1]) @ move) if self.f.quadratic else 0.0
         for slope, new_slope, image, new_image in zip(
             slopes, self.f.slopes(new_images), images, new_images, strict=False
         ):
-            total += float((new_slope - slope) @ (new_image - image))
+            total += number((new_slope - slope) @ (new_image - image))
         return total
 
     def candidate(self, steps: int, half: Array, images: list[Array]) -> Candidate:
         rows = self.split.form.offset.size
-        u, y = np.zeros(rows), np.zeros(rows)
+        u, y = zeros(rows), zeros(rows)
         self.f.record(images, u, y)
         return Candidate(steps, self.g.prox(half, (u, y)), u, y)
 

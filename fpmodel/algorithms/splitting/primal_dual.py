@@ -12,7 +12,8 @@ from ...form.split import Split
 from ...linear.arrays import Array, norm, uniform
 from ...linear.implicit import Stencil
 from ...mappings.diagonal import AveragedProjections
-from .balance import initial_balance
+from ...program.language import hypot, root, zeros
+from .balance import first_balance
 from .fm_hsdm import FejerMonotone
 from .parts import Copies, Separable, Smooth
 
@@ -49,7 +50,7 @@ class PrimalDual(Restarted):
     def _first_balance(self) -> None:
         self.x_metric = uniform(self.set.x_steps)
         self.y_metrics = [uniform(self.mapping.weights[rows]) for rows in self.copies.slices]
-        self.set_balance(self.memory.get("balance") or initial_balance(self.split, self.set))
+        self.set_balance(first_balance(self.split, self.set, self.memory))
 
     def begin(self, start: Start) -> Array:
         self._first_balance()
@@ -80,7 +81,7 @@ class PrimalDual(Restarted):
 
     def candidate(self, steps: int, state: Array, image: Array) -> Candidate:
         form = self.split.form
-        u, y = np.zeros(form.offset.size), np.zeros(form.offset.size)
+        u, y = zeros(form.offset.size), zeros(form.offset.size)
         x = self.g.prox(self.descended(state), (u, y)) if self.split.direct else image[: self.width].copy()
         extrapolated = 2 * x - state[: self.width]
         for k, place in enumerate(self.split.lifted):
@@ -92,7 +93,7 @@ class PrimalDual(Restarted):
         width = self.width
         parts = zip(self.copies.slices, self.y_metrics, strict=True)
         duals = (_weighted_norm(first[width:][rows] - second[width:][rows], metric) for rows, metric in parts)
-        return _weighted_norm(first[:width] - second[:width], 1 / self.x_metric), math.hypot(*duals)
+        return _weighted_norm(first[:width] - second[:width], 1 / self.x_metric), hypot(*duals)
 
     def weighted(self, move: Array) -> Array:
         duals = move[self.width :] * np.sqrt(self.mapping.weights / self.dual_step)
@@ -120,7 +121,7 @@ class PrimalDual(Restarted):
 
 def _weighted_norm(vector: Array, weights: Array | float) -> float:
     return (
-        math.sqrt(vector @ (weights * vector))
+        root(vector @ (weights * vector))
         if isinstance(weights, np.ndarray)
         else math.sqrt(weights) * norm(vector)
     )

@@ -14,39 +14,99 @@ from ...form.form import Form
 from ...form.split import split_form
 from ...linear.entries import OrderedKKT, entries_of, piled_entries
 from ...mappings.base import AffineSet, Mapping
-from ...program.language import RECORDER, greatest, is_finite, least, repeat, select, variable, when
+from ...mappings.diagonal import AveragedProjections
+from ...mappings.factorised import Projection
+from ...program.language import (
+    RECORDER,
+    Unrecordable,
+    greatest,
+    is_finite,
+    is_symbolic,
+    least,
+    repeat,
+    select,
+    unrecorded,
+    variable,
+    when,
+)
 from .balance import initial_balance
 from .douglas_rachford import DouglasRachford
+from .fm_hsdm import FejerMonotone
+from .forward_backward import ForwardBackward
 from .parts import Copies, Separable
+from .primal_dual import PrimalDual
+
+SPLITTINGS = ("douglas-rachford", "forward-backward", "primal-dual", "fm-hsdm")
+_GRADIENTS = {"forward-backward": "any", "fm-hsdm": "lipschitz"}
 
 
 class RecordedSplitting:
-    def __init__(self, form: Form, now: Form, scaling: Scaling, most_work: float | None) -> None:
+    def __init__(self, name: str, form: Form, now: Form, scaling: Scaling, most_work: float | None) -> None:
         """The split and the metric are those of `now`, the Form at the parameters' present values."""
-        present = split_form(now, "none")
+        present, recorder = split_form(now, _GRADIENTS.get(name, "none")), RECORDER.get()
         split = replace(present, form=form)
         split.free = present.free
+        self.name, self.tuning = name, SimpleNamespace()
+        self.kept: tuple[Any, ...] = (self.tuning,)  # their attributes last from one run to the next
+        self.method: Any
+        if name == "forward-backward":
+            if split.lifted or split.budget is not None:
+                raise Unrecordable("forward-backward has no recorded prox for the constraints' rows")
+            self.method = ForwardBackward(split, {}, metric=ForwardBackward(present, {}).metric)
+            recorder.keep(self.tuning, length=1.0)
+            return
         columns = np.sqrt(Separable(present).fitted(scaling.columns**2))
         rows = Copies(present, present.lifted).picked(scaling.rows)
         affine_set, present_set = (
             AffineSet(some.terms(split.lifted), columns, rows) for some in (split, present)
         )
         affine_set.map = matrix = piled_entries([term.map for term in affine_set.terms], form.size)
-        system = OrderedKKT(
-            matrix, entries_of(form.quadratic) if form.quadratic else None, most_work=most_work
-        )
-        self.method = DouglasRachford(split, Mapping(affine_set), {"system": system})
-        self.tuning = SimpleNamespace()
-        self.kept = self.tuning, system  # their attributes last from one run to the next
-        RECORDER.get().keep(system, **system.unfactored())
-        RECORDER.get().keep(self.tuning, balance=initial_balance(present, present_set))
+        recorder.keep(self.tuning, balance=initial_balance(present, present_set))
+        if name == "douglas-rachford":
+            system = OrderedKKT(
+                matrix, entries_of(form.quadratic) if form.quadratic else None, most_work=most_work
+            )
+            self.method, self.kept = (
+                DouglasRachford(split, Mapping(affine_set), {"system": system}),
+                (self.tuning, system),
+            )
+            recorder.keep(system, **system.unfactored())
+            return
+        if is_symbolic(matrix.values) or not split.lifted:
+            raise Unrecordable(f"{name} needs an affine set whose matrix has no parameter")
+        mapping: Any = AveragedProjections(affine_set) if name == "primal-dual" else Projection(affine_set)
+        self.method = (PrimalDual if name == "primal-dual" else FejerMonotone)(split, mapping, {})
+        with unrecorded():
+            self.method.lipschitz  # noqa: B018  (it is found from numbers, or not at all)
+        if name == "fm-hsdm":
+            mapping.factor(OrderedKKT(matrix, None, most_work=most_work))
 
     def record(self, standing: Standing, allowance: Any, stage: int) -> None:
         """Stops once the standing's work has reached the `allowance`, if there is one."""
-        RECORDER.get().note("Douglas–Rachford splitting, from the best point so far.")
-        self.method.memory["balance"] = self.tuning.balance
-        _rounds(self.method, standing, allowance, stage)
-        self.tuning.balance = select(standing.error < 1, self.method.balance, self.tuning.balance)
+        RECORDER.get().note(f"The {self.name} method, from the best point so far.")
+        ((key, tuned),) = vars(self.tuning).items()
+        self.method.memory[key] = tuned
+        if isinstance(self.method, ForwardBackward):
+            _descent(self.method, standing, stage)
+        else:
+            _rounds(self.method, standing, allowance, stage)
+        setattr(self.tuning, key, select(standing.error < 1, getattr(self.method, key), tuned))
+
+
+def _descent(method: ForwardBackward, standing: Standing, stage: int) -> None:
+    note = RECORDER.get().note
+    method.begin(standing.x)
+    for _ in repeat(lambda: standing.is_open & is_finite(method.size), standing, method, method.g):
+        end = least(standing.iterations + 5, standing.max_iter)
+        for _ in repeat(lambda: standing.iterations < end, standing, method, method.g):  # noqa: B023
+            note(
+                "The step: along the gradient and through the prox, shortened if need be; then the momentum."
+            )
+            method.advance()
+            standing.count_step()
+        note("The candidate: variables, the terms' arguments, and their multipliers.")
+        standing.consider(method.candidate(0, method.half, method.images), stage)
+        method.lengthen()
 
 
 def _rounds(method: Restarted, standing: Standing, allowance: Any, stage: int) -> None:
