@@ -2,6 +2,8 @@
 
 import ctypes
 import subprocess
+import sys
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -149,3 +151,13 @@ def test_what_it_cannot_hold_is_refused_by_name(tmp_path):
 def test_the_command_line_writes_c(tmp_path):
     assert main(["emit", "examples/portfolio.fpm", str(tmp_path / "portfolio.c")]) == 0
     compile_c(tmp_path, "-fsyntax-only", "portfolio.c")
+
+
+def test_the_controller_example_moves_its_crane_alike_in_python_and_c(tmp_path):
+    example = Path("examples/controller").resolve()
+    printed = subprocess.check_output([sys.executable, example / "controller.py", tmp_path], text=True)
+    compile_c(tmp_path, "-I.", example / "main.c", "crane.c", "-o", "crane")
+    for line in (printed.splitlines()[0], subprocess.check_output([tmp_path / "crane"], text=True)):
+        words = line.split()
+        assert abs(float(words[1])) < 0.01 and np.isclose(float(words[-1]), 0.9, atol=1e-3)
+    assert (tmp_path / "crane.png").stat().st_size > 10_000
