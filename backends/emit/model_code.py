@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 
 from fpmodel.form.form import Form, Term
+from fpmodel.frontend.inputs import Input, refusal
 from fpmodel.frontend.merge import Merged
 from fpmodel.frontend.model import Model
 from fpmodel.frontend.naming import short_name
 from fpmodel.frontend.publish import current_value
 from fpmodel.linear.arrays import Array
+from fpmodel.linear.spectrum import matrix_root
 
 from .formulas import Unspellable, formula
 from .names import by_name
-from .parameter_runtime import matrix_root, parameter_value, vetted_input, with_open_terms
-from .rewrite import Input, refusal
+from .parameter_runtime import parameter_value, vetted_input, with_open_terms
 from .runtime import entries_of, semidefinite_part
 from .template import Polynomial, Template
 from .writer import Writer, call, comment, indented

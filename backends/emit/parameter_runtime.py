@@ -76,14 +76,6 @@ def vetted_input(
     return array
 
 
-def matrix_root(matrix: Array) -> Array:
-    """R such that xᴴ matrix x = ‖R x‖², for a semidefinite matrix."""
-    values, vectors = np.linalg.eigh((matrix + matrix.conj().T) / 2)
-    if values[0] < -1e-8 * max(values[-1], 1e-300):
-        raise ValueError("The matrix of a quad_form is not semidefinite at these values of the parameters.")
-    return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.conj().T
-
-
 def with_open_terms(form: Form, terms: list[Term]) -> Form:
     """Add the terms that depend on parameters, as bounds or diagonal squares where their values allow."""
     form.linear, form.curvature = form.linear.copy(), form.curvature.copy()

@@ -10,6 +10,7 @@ import numpy as np
 from fpmodel.errors import ModelError
 from fpmodel.form.form import Form, Term
 from fpmodel.frontend.collector import Collector, Stated
+from fpmodel.frontend.inputs import Input, Rewriter, refusal
 from fpmodel.frontend.merge import Merged, joined_term, like_terms, merge, on_distinct_entries
 from fpmodel.frontend.model import Model
 from fpmodel.frontend.recognise import recognise
@@ -18,9 +19,9 @@ from fpmodel.functions.sets import Box, Zero
 from fpmodel.linear.arrays import Array, joined
 from fpmodel.linear.composite import densified
 
+from .formulas import spelling_of
 from .parameter_runtime import Contradiction, with_open_terms
 from .polynomial import Monomials, Sample, interpolate
-from .rewrite import Input, Rewriter, refusal
 from .writer import leaves
 
 MOST_PROBES = 400
@@ -62,7 +63,7 @@ class Template:
     """Lowers the restated problem at chosen inputs. The user's own parameters are never set."""
 
     def __init__(self, problem: Any, lifted: bool) -> None:
-        self.rewriter, self._random = Rewriter(problem, lifted), np.random.default_rng(0)
+        self.rewriter, self._random = Rewriter(problem, spelling_of, lifted), np.random.default_rng(0)
         self.inputs = self.rewriter.inputs
         levels = sorted({item.level for item in self.inputs})
         self._blocks = [[item for item in self.inputs if item.level == level] for level in levels]

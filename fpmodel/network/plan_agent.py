@@ -8,13 +8,12 @@ from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.settings import SOLUTION_PRESENT
 
 from ..fixedpoint.plan import fixed_point_plan
 from ..fixedpoint.staged_plan import StagedPlan
 from ..frontend.audit import violation
 from ..frontend.model import Model
-from ..frontend.publish import current_value, objective_value, set_values
+from ..frontend.publish import SOLUTION_PRESENT, current_value, objective_value, set_values
 from ..frontend.trees import declared, dense, flat
 from ..linear.arrays import Array, Steps, norm
 from ..operators.constraints import Argmin, FixedPoint, ImplicitConstraint

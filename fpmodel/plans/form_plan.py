@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from cvxpy.settings import SOLUTION_PRESENT
 
 from ..compiler.attempts import Attempts, Setting, with_feasibility
 from ..compiler.choose import Chooser, automatic_stages
@@ -23,7 +22,7 @@ from ..form.changes import Frame
 from ..form.form import Form
 from ..frontend.audit import Audit
 from ..frontend.model import Model
-from ..frontend.publish import current_value, publish, publish_statistics
+from ..frontend.publish import SOLUTION_PRESENT, current_value, publish, publish_statistics
 from ..frontend.reweight import WeightPath, weight_path
 from ..frontend.validate import require_convex
 from ..linear.arrays import Array

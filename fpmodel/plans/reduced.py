@@ -5,13 +5,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from ..driver.candidate import Progress
 from ..errors import ModelError
 from ..frontend.geometric import InLogarithms
-from ..frontend.publish import current_value, publish_statistics
+from ..frontend.publish import SOLUTION_PRESENT, current_value, publish_statistics
 from .base import Plan, Settings
 from .result import Result, named_values
 
@@ -24,7 +23,7 @@ class ReducedPlan(Plan):
 
     def _in_the_users_terms(self, result: Result) -> Result:
         problem = self.problem
-        solved = problem.status in cp.settings.SOLUTION_PRESENT
+        solved = problem.status in SOLUTION_PRESENT
         values: dict[int, Any] = {x.id: current_value(x) for x in problem.variables()} if solved else {}
         variables = named_values(problem.variables(), values) if solved else {}
         publish_statistics(problem, result.iterations, 0.0, result.seconds)

@@ -4,6 +4,7 @@ An input is an array that the program computes from the parameters. Inputs that 
 have different levels, so the arrays are affine in the inputs of any one level.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,12 +18,10 @@ from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.transforms.partial_optimize import PartialProblem
 
-from fpmodel.errors import ModelError
-from fpmodel.frontend.affine_atoms import dense
-from fpmodel.frontend.naming import short_name
-
-from .formulas import spelling_of
-from .parameter_runtime import matrix_root
+from ..errors import ModelError
+from ..linear.spectrum import matrix_root
+from .affine_atoms import dense
+from .naming import short_name
 
 PRODUCTS = ("multiply", "MulExpression", "DivExpression", "kron", "conv", "convolve")
 
@@ -80,9 +79,9 @@ def _settings(node: Any) -> list[Any]:
 
 
 class Rewriter:
-    def __init__(self, problem: Any, lifted: bool = False) -> None:
+    def __init__(self, problem: Any, can_spell: Callable[[Any], Any], lifted: bool = False) -> None:
         """With `lifted`, each product with an open matrix becomes a variable."""
-        self._lifted = lifted
+        self._can_spell, self._lifted = can_spell, lifted
         self.inputs: list[Input] = []
         self.variables: dict[int, Any] = {}  # the stand-ins of variables whose bounds have parameters
         self._constraints: list[Any] = []
@@ -168,7 +167,7 @@ class Rewriter:
             return Parts(body, _total([p.offset for p in parts], node.shape), max(p.level for p in parts))
         if type(node).__name__ in PRODUCTS:
             return self._product(node, parts)
-        if isinstance(node, AffAtom) and len(parts) == 1 and spelling_of(node):
+        if isinstance(node, AffAtom) and len(parts) == 1 and self._can_spell(node):
             body, offset, level = parts[0]
             return Parts(node.copy([body]), None if offset is None else node.copy([offset]), level)
         return self._atom(node)
