@@ -74,7 +74,7 @@ def _descent_for(problem: cp.Problem) -> str | None:
     for one in fixed_points_in(problem.constraints):
         operator, shape = one.operator, one.expression.shape
         size = one.expression.size
-        if size < _LARGE or not operator.quasi:
+        if not operator.quasi or (size < _LARGE and len(shape) < 2):
             continue
         start = np.random.default_rng(0).standard_normal(size)
         if size < 10 * _LARGE:
