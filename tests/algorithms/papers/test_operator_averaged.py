@@ -190,7 +190,7 @@ def test_the_defaults_meet_the_theorems():
     states(method, X0, 1)
     roots = np.sqrt(method.steps)
     assert np.linalg.norm(roots[:, None] * hessian * roots, 2) < 2
-    average = np.array([method.averaged(roots * unit) / roots for unit in EYE])
+    average = np.array([method.averaged(roots * unit, 0 * unit) / roots for unit in EYE])
     assert (
         np.allclose(average, average.T)
         and 0 < min(np.linalg.eigvalsh(average)) < np.linalg.norm(average, 2) <= 1
