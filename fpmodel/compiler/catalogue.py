@@ -17,7 +17,7 @@ from ..driver.candidate import Scaling
 from ..form.form import Form
 from ..form.split import Split
 from ..linear.implicit import Convolution, Stencil
-from ..linear.timings import EXTRAPOLATED_ENTRY, LOAD_SECONDS
+from ..linear.timings import CALL, EXTRAPOLATED_ENTRY, LOAD_SECONDS
 from ..mappings.base import AffineSet, Mapping
 from ..mappings.closed_form import Consensus, Hyperplane, Identity
 from ..mappings.diagonal import AveragedProjections, Landweber
@@ -127,7 +127,9 @@ class ForwardBackwardRecipe(Recipe):
         return (WorkingSets if sparse else ForwardBackward)(split, memory, **settings)
 
     def step_cost(self, algorithm: Any, form: Form) -> float:
-        return algorithm.step_cost / 8 + 4e-5 if isinstance(algorithm, WorkingSets) else algorithm.step_cost
+        return (
+            algorithm.step_cost / 8 + 40 * CALL if isinstance(algorithm, WorkingSets) else algorithm.step_cost
+        )
 
     def steps(self, algorithm: Any, form: Form) -> float:
         return PILOT_STEPS if algorithm.f else 1
@@ -192,7 +194,7 @@ class FejerMonotoneRecipe(Recipe):
         if diagonal is Landweber or _projection().objection(affine_set):
             return [*CLOSED_FORMS, diagonal]
         projection = _projection()(affine_set)
-        cheap = projection.cost + projection.setup_cost / 300 < 10 * (2 * affine_set.map.cost + 5e-5)
+        cheap = projection.cost + projection.setup_cost / 300 < 10 * (2 * affine_set.map.cost + 50 * CALL)
         return [*CLOSED_FORMS, _projection() if cheap else diagonal]
 
     def build(

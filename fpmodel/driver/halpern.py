@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..linear.arrays import Array, norm
+from ..linear.timings import LIFTED_STEP
 from ..program.language import clipped, greatest, is_finite, select, when
 from .anderson import Anderson
 from .candidate import Candidate, Start
@@ -23,7 +24,7 @@ def next_check(steps: int, step_cost: float, check_cost: float) -> int:
 
 def check_cost(size: int, product_cost: float) -> float:
     """Estimated seconds to judge a candidate with this many variables and rows."""
-    return 1.5e-4 + 1.5e-8 * size + 3 * product_cost
+    return LIFTED_STEP.of(size) + 3 * product_cost
 
 
 class Restarted:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ..linear.arrays import Array, Index, Steps, largest
+from ..linear.timings import ARITHMETIC
 from ..program.language import number, select
 from .jacobians import Jacobian
 
@@ -39,7 +40,7 @@ class Function:
     @property
     def cost(self) -> float:
         """Estimated seconds for one prox."""
-        return 5e-6 + 2e-9 * self.size
+        return ARITHMETIC.of(self.size)
 
     @property
     def smoothness(self) -> Array | None:

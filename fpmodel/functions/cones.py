@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linear.arrays import Array, Steps
+from ..linear.timings import CONE_SEARCH, GROUP, NORMS
 from .jacobians import Jacobian, LowRankJacobian, group_outer
 from .norms import column_norms
 from .roots import TINY, bracketed_root
@@ -31,7 +32,7 @@ class SecondOrderCone(Cone):
 
     @property
     def cost(self) -> float:
-        return 1.5e-5 + 2e-9 * self.size + 8e-9 * self.count
+        return NORMS.of(self.size) + 2 * GROUP * self.count
 
     def prox(self, v: Array, step: Steps) -> Array:
         groups = self.groups(v)
@@ -106,7 +107,7 @@ class ExpCone(Cone):
 
     @property
     def cost(self) -> float:
-        return 4e-4 + 4e-7 * self.count
+        return CONE_SEARCH.of(self.count)
 
     def prox(self, v: Array, step: Steps) -> Array:
         groups = self.groups(v)
@@ -192,7 +193,7 @@ class PowerCone(Cone):
 
     @property
     def cost(self) -> float:
-        return 4e-4 + 3e-7 * self.size
+        return CONE_SEARCH.of(self.size)
 
     def prox(self, v: Array, step: Steps) -> Array:
         groups = self.groups(v)

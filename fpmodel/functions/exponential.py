@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import rel_entr, xlogy
 
 from ..linear.arrays import Array, Steps
+from ..linear.timings import LONG_SEARCH, ROOTS, SEARCH, SHORT_SEARCH
 from ..program.language import number, select, surely
 from .base import Function, if_within
 from .jacobians import Jacobian, LowRankJacobian, group_outer
@@ -44,7 +45,7 @@ class Logistic(Function):
 
     @property
     def cost(self) -> float:
-        return 7e-5 + 6e-8 * self.size
+        return SEARCH.of(self.size)
 
     @property
     def smoothness(self) -> Array:
@@ -96,7 +97,7 @@ class Exp(Function):
 
     @property
     def cost(self) -> float:
-        return 3e-5 + 4e-8 * self.size
+        return SHORT_SEARCH.of(self.size)
 
     def value(self, u: Array) -> float:
         with np.errstate(over="ignore"):
@@ -133,7 +134,7 @@ class NegLog(Function):
 
     @property
     def cost(self) -> float:
-        return 1e-5 + 1e-8 * self.size
+        return ROOTS.of(self.size)
 
     def value(self, u: Array) -> float:
         return select((u < 0.0).any(), np.inf, -number(xlogy(self.weight, u).sum()))
@@ -169,7 +170,7 @@ class Entropy(Function):
 
     @property
     def cost(self) -> float:
-        return 3e-5 + 4e-8 * self.size
+        return SHORT_SEARCH.of(self.size)
 
     def value(self, u: Array) -> float:
         return select((u < 0.0).any(), np.inf, number((self.weight * u) @ np.log(np.abs(u) + TINY)))
@@ -215,7 +216,7 @@ class LogSumExp(Function):
 
     @property
     def cost(self) -> float:
-        return 2e-4 + 2e-7 * self.size
+        return LONG_SEARCH.of(self.size)
 
     @property
     def smoothness(self) -> Array:

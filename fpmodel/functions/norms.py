@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linear.arrays import Array, Steps
+from ..linear.timings import GROUP, NORMS, SORT, SORTED_SEARCH
 from ..program.language import number
 from .base import Function, if_within
 from .jacobians import Jacobian, LowRankJacobian, group_outer
@@ -51,7 +52,7 @@ class Norm2(Homogeneous):
 
     @property
     def cost(self) -> float:
-        return 1e-5 + 2e-9 * self.size + 4e-9 * self.count
+        return NORMS.of(self.size) + GROUP * self.count
 
     def value(self, u: Array) -> float:
         return number(self.weight @ column_norms(self.groups(u)))
@@ -79,7 +80,7 @@ class NormInf(Homogeneous):
 
     @property
     def cost(self) -> float:
-        return 2e-5 + 2e-8 * self.size
+        return SORT.of(self.size)
 
     def value(self, u: Array) -> float:
         return number(self.weight @ np.abs(self.groups(u)).max(axis=0))
@@ -107,7 +108,7 @@ class Max(Homogeneous):
 
     @property
     def cost(self) -> float:
-        return 1.5e-5 + 2e-8 * self.size
+        return SORT.of(self.size)
 
     def value(self, u: Array) -> float:
         return number(self.weight @ self.groups(u).max(axis=0))
@@ -136,7 +137,7 @@ class SumLargest(Homogeneous):
 
     @property
     def cost(self) -> float:
-        return 5e-5 + 8e-8 * self.size
+        return SORTED_SEARCH.of(self.size)
 
     def value(self, u: Array) -> float:
         shares = np.minimum(np.maximum(self.k - np.arange(self.width), 0.0), 1.0)

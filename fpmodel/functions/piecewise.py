@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linear.arrays import Array, Steps
+from ..linear.timings import BRANCHES
 from ..program.language import number
 from .base import Function, if_within
 from .jacobians import Jacobian, LowRankJacobian
@@ -117,7 +118,7 @@ class Huber(Function):
 
     @property
     def cost(self) -> float:
-        return 8e-6 + 4e-9 * self.size
+        return BRANCHES.of(self.size)
 
     @property
     def smoothness(self) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linear.arrays import Array, Steps
+from ..linear.timings import LONG_SEARCH
 from ..program.language import number, select
 from .base import Function, if_within
 from .jacobians import Jacobian, LowRankJacobian
@@ -50,7 +51,7 @@ class Power(Function):
 
     @property
     def cost(self) -> float:
-        return 1.2e-4 + 2e-7 * self.size
+        return LONG_SEARCH.of(self.size)
 
     @property
     def _slope(self) -> Array:

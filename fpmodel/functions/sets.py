@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linear.arrays import Array, Steps
+from ..linear.timings import CLIP, COPY, GROUP, NORMS, SORT
 from ..program.language import number
 from .base import Function
 from .jacobians import Jacobian, LowRankJacobian, group_outer
@@ -31,7 +32,7 @@ class Zero(Indicator):
 
     @property
     def cost(self) -> float:
-        return 1e-6 + 3e-10 * self.size
+        return COPY.of(self.size)
 
     def prox(self, v: Array, step: Steps) -> Array:
         return np.zeros(v.size)
@@ -54,7 +55,7 @@ class Box(Indicator):
 
     @property
     def cost(self) -> float:
-        return 2e-6 + 1.5e-9 * self.size
+        return CLIP.of(self.size)
 
     def prox(self, v: Array, step: Steps) -> Array:
         return np.minimum(np.maximum(v, self.lower), self.upper)
@@ -81,7 +82,7 @@ class Ball2(Indicator):
 
     @property
     def cost(self) -> float:
-        return 8e-6 + 2e-9 * self.size + 4e-9 * self.count
+        return NORMS.of(self.size) + GROUP * self.count
 
     def prox(self, v: Array, step: Steps) -> Array:
         groups = self.groups(v)
@@ -108,7 +109,7 @@ class Ball1(Indicator):
 
     @property
     def cost(self) -> float:
-        return 2e-5 + 2e-8 * self.size
+        return SORT.of(self.size)
 
     def prox(self, v: Array, step: Steps) -> Array:
         groups = self.groups(v)

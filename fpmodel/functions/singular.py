@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linear.arrays import Array, Steps
+from ..linear.timings import gram_eigen_seconds, singular_seconds
 from .base import if_within
 from .jacobians import Jacobian, LowRankJacobian, SpectralJacobian, divided_differences
 from .norms import Homogeneous, NormInf, column_norms
@@ -29,7 +30,7 @@ class OfSingularValues(Homogeneous):
 
     @property
     def cost(self) -> float:
-        return 4e-5 + self.count * (4e-6 + 2e-7 * self.rank**2 + 6e-10 * self.rank * self.width)
+        return singular_seconds(self.count, self.rank, self.width)
 
     def shrunk(self, values: Array, step: Steps) -> Array:
         """The prox on singular values of shape (count, rank)."""
@@ -86,7 +87,7 @@ class Nuclear(OfSingularValues):
 
     @property
     def cost(self) -> float:
-        return 4e-5 + self.count * (3e-6 + 1e-7 * self.rank**2 + 2.5e-10 * self.rank * self.width)
+        return gram_eigen_seconds(self.count, self.rank, self.width)
 
     def value(self, u: Array) -> float:
         return float(self.weight @ self._singular_values(u).sum(axis=1))

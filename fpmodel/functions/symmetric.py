@@ -11,6 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..linear.arrays import Array, Steps
+from ..linear.timings import eigen_seconds
 from .base import Function
 from .cones import Cone
 from .exponential import NegLog
@@ -74,7 +75,7 @@ class OfEigenvalues(Function):
 
     @property
     def cost(self) -> float:
-        return 3e-5 + self.count * (2e-6 + 1e-7 * self.order**2 + 2e-10 * self.order**3)
+        return eigen_seconds(self.count, self.order)
 
     def spectral(self) -> Function:
         """The same function of the eigenvalues, which are laid out with shape (order, count)."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..linear.arrays import Array, Steps
+from ..linear.timings import SCAN
 from .base import if_within
 from .jacobians import Jacobian, LowRankJacobian, Outer
 from .norms import Homogeneous
@@ -96,7 +97,7 @@ class TotalVariation(Homogeneous):
     @property
     def cost(self) -> float:
         """With the loop compiled. Interpreted, it takes about 1 µs an entry."""
-        return 1.5e-5 + 3e-8 * self.size
+        return SCAN.of(self.size)
 
     def value(self, u: Array) -> float:
         groups = self.groups(u)

@@ -1,4 +1,4 @@
-"""The seconds that counted work takes on one core, for all estimates of factorisations and Newton steps."""
+"""The seconds that counted work takes on one core, for all estimates of proxes, steps and factorisations."""
 
 from typing import NamedTuple
 
@@ -30,6 +30,42 @@ INTERIOR_STEP, INTERIOR_KIND = 2e-4, 3e-4
 LINEAR_ROW, SECOND_ORDER_ROW, HYPOGRAPH_CONE = 4e-8, 2e-7, 1.5e-6
 # A multiplier step's vector work: for the step, and for each row or column.
 MULTIPLIER_STEP, MULTIPLIER_ROW = 3e-4, 4e-8
+
+
+class Price(NamedTuple):
+    """Of work on a vector: for its calls, and for each entry."""
+
+    calls: float
+    entry: float
+
+    def of(self, entries: float) -> float:
+        return self.calls + self.entry * entries
+
+
+# Proxes in closed form, and the further work on each group of a norm.
+COPY, CLIP, ARITHMETIC = Price(1e-6, 3e-10), Price(2e-6, 1.5e-9), Price(5e-6, 2e-9)
+BRANCHES, ROOTS, NORMS, GROUP = Price(8e-6, 4e-9), Price(1e-5, 1e-8), Price(1e-5, 2e-9), 4e-9
+# Proxes that sort or scan, and those that search for a root.
+SORT, SCAN, SORTED_SEARCH = Price(2e-5, 2e-8), Price(1.5e-5, 3e-8), Price(5e-5, 8e-8)
+SHORT_SEARCH, SEARCH = Price(3e-5, 4e-8), Price(7e-5, 6e-8)
+LONG_SEARCH, CONE_SEARCH = Price(1.5e-4, 2e-7), Price(4e-4, 3.5e-7)
+# A splitting's vector work, beside its proxes and products.
+GRADIENT_STEP, REFLECTED_STEP, LIFTED_STEP = Price(2e-5, 3e-9), Price(5e-5, 1e-8), Price(1.5e-4, 1.5e-8)
+# For each entry and halving.
+FOURIER = Price(5e-5, 1.5e-9)
+
+
+def eigen_seconds(count: int, order: int) -> float:
+    return 3e-5 + count * (2e-6 + 1e-7 * order**2 + 2e-10 * order**3)
+
+
+def singular_seconds(count: int, rank: int, entries: int) -> float:
+    return 4e-5 + count * (4e-6 + 2e-7 * rank**2 + 6e-10 * rank * entries)
+
+
+def gram_eigen_seconds(count: int, rank: int, entries: int) -> float:
+    """For singular values that are found from the smaller Gram matrix."""
+    return 4e-5 + count * (3e-6 + 1e-7 * rank**2 + 2.5e-10 * rank * entries)
 
 
 class Seconds(NamedTuple):

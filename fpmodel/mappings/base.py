@@ -12,6 +12,7 @@ from ..linear.base import LinearMap
 from ..linear.composite import stacked
 from ..linear.explicit import explicit
 from ..linear.matrix import Matrix
+from ..linear.timings import COPY
 
 
 class AffineSet:
@@ -84,7 +85,7 @@ class Mapping:
     @property
     def cost(self) -> float:
         """Estimated seconds for one `solve`."""
-        return 1e-6 + 5e-10 * self.set.height
+        return COPY.of(self.set.height)
 
     @property
     def setup_cost(self) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from ..linear.arrays import Array
 from ..linear.kkt import KKT
 from ..linear.matrix import Matrix
+from ..linear.timings import CALL
 from .base import AffineSet, Mapping
 from .factorised import Projection
 from .least_squares import RowProjections, squared_row_norms
@@ -26,7 +27,7 @@ class BlockProjection(Mapping):
 
     @property
     def cost(self) -> float:
-        return 2e-5 + 3 * self.set.map.cost * self.rows.size / self.set.height
+        return 20 * CALL + 3 * self.set.map.cost * self.rows.size / self.set.height
 
     @cached_property
     def _system(self) -> KKT:

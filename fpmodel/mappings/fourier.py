@@ -11,6 +11,7 @@ from ..linear.arrays import Array, joined, norm
 from ..linear.composite import blocks_of
 from ..linear.implicit import Convolution
 from ..linear.spectrum import largest_eigenvalue
+from ..linear.timings import FOURIER
 from .base import AffineSet, Mapping
 
 
@@ -57,7 +58,7 @@ class Fourier(Mapping):
 
     @property
     def cost(self) -> float:
-        return 5e-5 + 1.5e-9 * self.set.height * math.log2(self.set.height + 1)
+        return FOURIER.of(self.set.height * math.log2(self.set.height + 1))
 
     @property
     def setup_cost(self) -> float:

@@ -12,6 +12,7 @@ from ..functions.sets import Zero
 from ..linear.arrays import Array, consecutive, joined
 from ..linear.base import LinearMap
 from ..linear.implicit import BlackBox
+from ..linear.timings import ROOTS
 from .base import AffineSet, Mapping
 from .diagonal import AveragedProjections
 
@@ -69,7 +70,7 @@ class _Move(LinearMap):
 
     @property
     def cost(self) -> float:
-        return 1e-5 + 1e-8 * self.width
+        return ROOTS.of(self.width)
 
     def apply(self, x: Array) -> Array:
         return self.firm.product(x[self.index])

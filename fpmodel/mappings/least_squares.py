@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from ..linear.arrays import Array
 from ..linear.kkt import KKT
 from ..linear.spectrum import largest_eigenvalue
+from ..linear.timings import CALL, SPARSE_ENTRY
 from .base import AffineSet, Mapping
 from .factorised import Projection
 
@@ -71,11 +72,11 @@ class Pseudoinverse(Mapping):
 
     @property
     def cost(self) -> float:
-        return 5e-6 + 1e-9 * self.set.height * min(self.set.height, self.size)
+        return 5 * CALL + SPARSE_ENTRY * self.set.height * min(self.set.height, self.size)
 
     @property
     def setup_cost(self) -> float:
-        return 1e-9 * self.set.height * self.size * min(self.set.height, self.size)
+        return SPARSE_ENTRY * self.set.height * self.size * min(self.set.height, self.size)
 
     @cached_property
     def _range(self) -> tuple[Array, Array]:

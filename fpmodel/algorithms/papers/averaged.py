@@ -12,6 +12,7 @@ from ...driver.candidate import Candidate, Start
 from ...driver.halpern import check_cost, next_check
 from ...form.split import Split
 from ...linear.arrays import Array
+from ...linear.timings import CALL
 from ...mappings.base import Mapping
 from ..splitting.parts import Copies, Separable, Smooth
 from .derivatives import Derivative, gradient_derivative, prox_derivative
@@ -65,7 +66,7 @@ class OperatorAveraged:
 
     @cached_property
     def step_cost(self) -> float:
-        plain = self.f.cost + self.g.cost + self.copies.cost + 2 * self.set.map.cost + 3e-5
+        plain = self.f.cost + self.g.cost + self.copies.cost + 2 * self.set.map.cost + 30 * CALL
         return plain * {"scalar": 1, "hessian": 2, "given": 2, "newton": 50}[self.average]
 
     @cached_property

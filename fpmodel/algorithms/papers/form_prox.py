@@ -9,6 +9,7 @@ from ...driver.driver import Driver, Limits, Stage
 from ...form.form import Form
 from ...form.split import split_form
 from ...linear.arrays import Array
+from ...linear.timings import CALL
 from ..newton.method import NewtonMultiplier
 from ..splitting.parts import Separable
 
@@ -40,7 +41,7 @@ class FormProx:
     @property
     def cost(self) -> float:
         if self.closed:
-            return self.closed.cost + 3e-5
+            return self.closed.cost + 30 * CALL
         return 1e-3 + 3 * NewtonMultiplier(self.form, self.scaling).step_cost
 
     def forget(self) -> None:

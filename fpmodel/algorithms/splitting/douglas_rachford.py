@@ -16,6 +16,7 @@ from ...functions.sets import Zero
 from ...linear.arrays import Array, joined, norm, uniform
 from ...linear.explicit import explicit_square
 from ...linear.kkt import KKT
+from ...linear.timings import REFLECTED_STEP
 from ...mappings.base import Mapping
 from ...program.language import hypot, variable, zeros
 from .balance import first_balance
@@ -61,7 +62,7 @@ class DouglasRachford(Restarted):
 
     @cached_property
     def step_cost(self) -> float:  # type: ignore[override]
-        return self.g.cost + self.copies.cost + self.mapping.cost + 5e-5 + 1e-8 * self.set.size
+        return self.g.cost + self.copies.cost + self.mapping.cost + REFLECTED_STEP.of(self.set.size)
 
     def set_balance(self, balance: float) -> None:
         self.balance, free, count = balance, self.split.free, self.copies.size

@@ -12,6 +12,7 @@ from ...driver.candidate import Candidate, Start
 from ...driver.halpern import check_cost, next_check
 from ...form.split import Split
 from ...linear.arrays import Array
+from ...linear.timings import GRADIENT_STEP
 from ...program.language import (
     greatest,
     least,
@@ -41,7 +42,9 @@ class ForwardBackward:
 
     @cached_property
     def step_cost(self) -> float:
-        return self.f.cost + self.g.cost + 2e-5 + 3e-9 * (self.split.form.size + self.split.form.offset.size)
+        return (
+            self.f.cost + self.g.cost + GRADIENT_STEP.of(self.split.form.size + self.split.form.offset.size)
+        )
 
     @cached_property
     def metric(self) -> Array:
