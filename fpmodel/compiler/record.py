@@ -162,7 +162,7 @@ class _Solve:
         standing, splitting, interior = self.standing, self.splitting, self.interior
         run, past = SimpleNamespace(attempt=variable(0.0)), SimpleNamespace()
         if splitting and interior:
-            self.recorder.keep(past, interior_work=0.0, rest=1.0, next_rest=0.0)
+            self.recorder.keep(past, interior_work=interior.guessed_work, rest=0.0, next_rest=0.0)
         kept = [*(splitting.kept if splitting else ()), *([interior.last] if interior else ())]
         owners = standing, standing.judge, past, *kept
         checked = self.open.frame.changes or (self.model.graphed and self.margin == 1)
@@ -175,7 +175,7 @@ class _Solve:
             first, last = run.attempt == 0, run.attempt == 2
             if splitting and interior:
                 # Splitting gets less work than interior steps last took, and a rest after it has failed.
-                trial = first & warm & (past.rest < 1)
+                trial = first & (past.rest < 1)
                 for _ in when(trial | (last & ~standing.falls), standing, *splitting.kept):
                     splitting.record(standing, select(last, np.inf, 0.7 * past.interior_work), 0)
                 failed = trial & (standing.status != OPTIMAL)

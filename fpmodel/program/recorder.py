@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from . import numpy_rules  # noqa: F401  (fills the symbols' tables)
 from .language import RECORDER, Unrecordable
 from .nodes import Block, Leave, Node, Program, computed, evaluate, work_of
 from .patterns import Pattern

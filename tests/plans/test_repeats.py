@@ -86,6 +86,18 @@ def test_answers_are_not_overwritten_by_the_next():
     assert np.array_equal(held, copy) and np.array_equal(result.variables[x.name()], copy)
 
 
+def test_a_lasso_keeps_its_exact_zeros():
+    random, x, weight = np.random.default_rng(0), cp.Variable(10), cp.Parameter(nonneg=True)
+    cost = cp.sum_squares(
+        random.standard_normal((30, 10)) @ x - random.standard_normal(30)
+    ) + weight * cp.norm1(x)
+    problem = cp.Problem(cp.Minimize(cost))
+    for weight.value in (12, 10, 8):
+        problem.solve(method="fpmodel")
+        assert 0 < np.count_nonzero(x.value) < 8
+    assert repeats._LEDGER["served"] == 3
+
+
 def test_the_plan_learns_which_steps_finish():
     random, x = np.random.default_rng(0), cp.Variable(30)
     b, A = cp.Parameter(60, value=np.ones(60)), random.standard_normal((60, 30))

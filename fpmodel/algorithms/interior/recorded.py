@@ -135,6 +135,12 @@ class RecordedInterior:
             self.last, solved=False, path_x=np.zeros(n), path_s=np.zeros(m), path_z=np.zeros(m)
         )
 
+    @property
+    def guessed_work(self) -> float:
+        """Of a whole solve. It is generous, since a splitting's first run has its balance to find."""
+        factors = self.system.kkt.elimination
+        return 30 * (0.5 * factors.work + 12 * factors.entries + 60 * factors.size + 1000)
+
     def record_quick(self, standing: Standing, warm: Any, stage: int) -> None:
         """Trusts its linear solves, and gives up where there seems to be no solution."""
         RECORDER.get().note(
