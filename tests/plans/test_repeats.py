@@ -86,6 +86,17 @@ def test_answers_are_not_overwritten_by_the_next():
     assert np.array_equal(held, copy) and np.array_equal(result.variables[x.name()], copy)
 
 
+def test_interior_steps_finish_on_a_wide_cone():
+    random, taps, wanted = np.random.default_rng(0), cp.Variable(16), cp.Parameter(60)
+    waves = np.cos(np.linspace(0, np.pi, 60)[:, None] * np.arange(16))
+    limit = cp.norm1(taps) + cp.sum(cp.pos(cp.diff(taps))) <= 2.5
+    problem = cp.Problem(cp.Minimize(cp.norm(waves @ taps - wanted)), [limit])
+    for _ in range(30):
+        wanted.value = waves[:, :6] @ random.standard_normal(6) + 0.1 * random.standard_normal(60)
+        assert fp.solve(problem, algorithm="interior-point").status == "optimal"
+    assert repeats._LEDGER["served"] >= 27
+
+
 def test_a_lasso_keeps_its_exact_zeros():
     random, x, weight = np.random.default_rng(0), cp.Variable(10), cp.Parameter(nonneg=True)
     cost = cp.sum_squares(

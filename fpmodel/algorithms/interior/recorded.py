@@ -19,6 +19,7 @@ from .conic import Conic, Expansion
 from .direction import StepEquations
 from .equilibrate import equilibrate_conic
 from .graph import Graph
+from .orthant import Barrier
 from .path import CentralPath, Iterate
 from .program import ScaledProgram
 
@@ -108,19 +109,25 @@ class _OrderedSystem:
             places.append((own[near], own[far]))
             size += cone.extra
         self.kkt = OrderedKKT(conic.G, conic.P, places, most_work)
-        self.product: Any = None  # the system's own, without shifts, if solves are to be refined
+        self.product: Any = None  # the system's own, without shifts
+        self.refinements: Any = 0.0  # of each solve, to the nearest whole number
 
     def factor(self, a: Array, b: Array, rough: bool) -> None:
         self.kkt.factor(a, b, *(cone.entries() for cone in self.conic.cones))
 
     def solve(self, r: Array, s: Array) -> tuple[Array, Array]:
-        found = SimpleNamespace(left=variable(2.0))
+        found = SimpleNamespace(left=variable(self.refinements))
         found.e, found.dz = self.kkt.solve(r, s)
-        for _ in repeat(lambda: found.left > 0, found) if self.product else ():
+        for _ in repeat(lambda: found.left > 0.5, found):
             top, bottom = self.product(found.e, found.dz)
             e, dz = self.kkt.solve(r - top, s - bottom)
             found.e, found.dz, found.left = found.e + e, found.dz + dz, found.left - 1
         return found.e.copy(), found.dz.copy()
+
+
+def _is_tame(cone: Barrier) -> bool:
+    """Whether steps without the embedding, which save a solve, seldom fail on it."""
+    return cone.symmetric and cone.rows.stop - cone.rows.start <= 8 * cone.degree
 
 
 class RecordedInterior:
@@ -130,9 +137,15 @@ class RecordedInterior:
         conic = self.program.conic
         self.system = _OrderedSystem(conic, most_work)
         self.equations = StepEquations(conic, self.system)
+        self.system.product = self.equations.product
         self.last, (m, n) = SimpleNamespace(), conic.G.shape
         RECORDER.get().keep(
-            self.last, solved=False, path_x=np.zeros(n), path_s=np.zeros(m), path_z=np.zeros(m)
+            self.last,
+            solved=False,
+            refinements=0.0,
+            path_x=np.zeros(n),
+            path_s=np.zeros(m),
+            path_z=np.zeros(m),
         )
 
     @property
@@ -142,16 +155,18 @@ class RecordedInterior:
         return 30 * (0.5 * factors.work + 12 * factors.entries + 60 * factors.size + 1000)
 
     def record_quick(self, standing: Standing, warm: Any, stage: int) -> None:
-        """Trusts its linear solves, and gives up where there seems to be no solution."""
+        """Trusts its linear solves unless it failed lately, and gives up if there seems to be no solution."""
         RECORDER.get().note(
             "The interior-point method, from near the last answer or from a least-squares fit."
         )
-        last, embedded = self.last, not all(cone.symmetric for cone in self.program.conic.cones)
+        last, embedded = self.last, not all(map(_is_tame, self.program.conic.cones))
+        self.system.refinements = last.refinements
         path = CentralPath(self.equations, embedded, 0, False)
         path.resume(last.path_x, last.path_s, last.path_z, _OFF_THE_BOUNDARY)
         for _ in when(~(last.solved & warm), path):
             path.start(fitted=True)
         self._follow(path, standing, stage, _QUICK)
+        last.refinements = select(standing.status == OPTIMAL, 0.98 * last.refinements, 2.4)
         last.solved, (last.path_x, last.path_s, last.path_z) = standing.status == OPTIMAL, path.at[:3]
 
     def record_careful(self, standing: Standing, stage: int) -> None:
@@ -159,7 +174,7 @@ class RecordedInterior:
         it leaves out the linear cost, since all that remains is whether any point is feasible."""
         RECORDER.get().note("The interior-point method in its homogeneous embedding, with refined solves.")
         conic, cost = self.program.conic, self.program.conic.q
-        conic.q, self.system.product = select(standing.falls, 0.0, 1.0) * cost, self.equations.product
+        conic.q, self.system.refinements = select(standing.falls, 0.0, 1.0) * cost, 2.0
         path = CentralPath(self.equations, True, 0, True)
         self._follow(path, standing, stage, _CAREFUL)
         for _ in when(standing.status != OPTIMAL, standing):
@@ -168,7 +183,7 @@ class RecordedInterior:
                 select(infeasible, INFEASIBLE, standing.status),
                 standing.falls | falls,
             )
-        conic.q, self.system.product = cost, None
+        conic.q = cost
 
     def _follow(self, path: CentralPath, standing: Standing, stage: int, manner: _Manner) -> None:
         program, note = self.program, RECORDER.get().note
