@@ -33,6 +33,7 @@ EXPECTED_FAILURES = {
         "test_psd_constraint_bug",
     },
     "expects a complaint about DPP": {"test_parameter", "test_ignore_dpp"},
+    "has level sets that shrink to a point": {"test_dist_ratio_dqcp", "test_dist_ratio_verbose"},
     "expects dual values from an unbounded model": {"test_scalar_lp"},
     "has an objective that is an infinite constant": {"test_log_det_outside_positive_domain"},
 }
