@@ -73,8 +73,11 @@ class Attempts:
                     tried.append(self._begun(set_in(frame, self.staged), start))
                 except ModelError:  # the algorithm that was asked for does not fit the new basis
                     continue
-        best = tried[-1] if tried[-1].outcome.status else min(tried, key=_error)
-        if not best.outcome.status:
+        last = tried[-1].outcome
+        best = tried[-1] if last.status not in ("", "user_limit") else min(tried, key=_error)
+        if last.status and best is not tried[-1]:
+            best.outcome = replace(last, best=best.outcome.best, verdict=best.outcome.verdict)
+        elif not last.status:
             best.driver.restless = False
             best.outcome = best.driver.run(best.stages, best.start)
         return best

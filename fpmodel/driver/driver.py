@@ -226,7 +226,7 @@ class Driver:
         left, rival = _steps_left(errors, self.tol), 2 * budget if stage.rival is None else stage.rival
         if stage.rival is not None:
             stage.evidence.error, stage.evidence.steps_left = error, left
-        return left > 0.7 * rival or steps + left > budget + rival
+        return left > 0.7 * min(rival, 1.4 * rival + budget - steps)
 
     def _record(self, name: str, candidate: Candidate, verdict: Verdict) -> bool:
         """Keep the best candidate so far; returns whether this one is a solution."""
