@@ -131,7 +131,7 @@ class Restarted:
                 check = self.check_after(steps, limit)
             if not math.isfinite(residual.sum()):
                 return
-            if age >= max(6, 0.3 * steps) and not anderson.is_setback(residual):
+            if age >= max(6, 0.3 * steps) and not anderson.is_setback(norm(residual)):
                 before, restart, age = self.balance, self.rebalanced(image), 0
                 if self.balance != before:
                     state, self.memory["balance"] = restart, self.balance

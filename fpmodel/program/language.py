@@ -30,8 +30,11 @@ def is_recording() -> bool:
 
 
 def is_symbolic(*values: Any) -> bool:
-    # A list is quicker than a generator here, and small steps call this often.
-    return True in [isinstance(value, Symbolic) for value in values]
+    # Small steps ask this often, and a plain loop is quicker than `any`.
+    for value in values:  # noqa: SIM110
+        if isinstance(value, Symbolic):
+            return True
+    return False
 
 
 def when(condition: Any, *owners: Any) -> Iterable[None]:
@@ -114,11 +117,11 @@ def negated(condition: Any) -> Any:
 
 
 def greatest(*values: Any) -> float:
-    return reduce(np.maximum, values) if is_symbolic(*values) else max(values)
+    return reduce(np.maximum, values) if RECORDER.get() and is_symbolic(*values) else max(values)
 
 
 def least(*values: Any) -> float:
-    return reduce(np.minimum, values) if is_symbolic(*values) else min(values)
+    return reduce(np.minimum, values) if RECORDER.get() and is_symbolic(*values) else min(values)
 
 
 def clipped(value: Any, lower: Any, upper: Any) -> float:
