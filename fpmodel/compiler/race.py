@@ -24,10 +24,13 @@ LONGEST_NEWTON_SOLVE = 600.0
 PILOT_SHARE, BOUND_SHARE = 0.1, 0.25
 # Splittings crawl along a polyhedron's edges, while a model with nothing coupled is what they are best at.
 LINEAR_PROGRAM_ODDS, UNCOUPLED_ODDS, UNCOUPLED_SECONDS = 0.2, 1.8, 0.01
+# An exact projection takes fewer steps, so its pilot may cost this much more.
+PROJECTED_ODDS = 1.5
 # From an iterate this good, a few multiplier steps may finish.
 WARM_ERROR = 1e-2
 
 UNCOUPLED, INTERIOR, MULTIPLIER = "forward-backward", "interior-point", "newton-multiplier"
+PROJECTED, EXPLICIT = "douglas-rachford", "primal-dual"
 
 
 class Field(Protocol):
@@ -64,6 +67,9 @@ class Race:
             if bounds[name] * (margin if best else 1.0) < (best.seconds if best else most):
                 option = self.field.option(name)
                 best = option if option.seconds < (best.seconds if best else most) else best
+        rivalled = best and best.name == EXPLICIT and PROJECTED in names
+        if best and rivalled and sizing_seconds(self.field.form) < PILOT_SHARE * best.seconds:
+            return self._cheapest([PROJECTED], PROJECTED_ODDS * best.seconds) or best
         return best
 
     @cached_property
@@ -103,12 +109,12 @@ class Race:
             if self.field.option(name).seconds < LONGEST_NEWTON_SOLVE:
                 yield whole(self.field.option(name))
         if steady.recipe.newton:
-            steady = self._cheapest(["douglas-rachford"]) or self.field.option("primal-dual")
+            steady = self._cheapest([PROJECTED]) or self.field.option(EXPLICIT)
         yield whole(steady)._replace(final=True)
 
     def _pilots(self, first: Option) -> Generator[Stage, None, tuple[Option, Evidence]]:
         """Returns the splitting that did best, and what it showed."""
-        other = "primal-dual" if first.name == "douglas-rachford" else "douglas-rachford"
+        other = EXPLICIT if first.name == PROJECTED else PROJECTED
         # Pricing a rival is a good part of running it, so until then its bound stands in.
         bound = min(self.bound, 30 * self.field.least_seconds(other))
         if math.isinf(bound):
@@ -132,8 +138,13 @@ class Race:
     def _may_finish(self, warm: bool, shown: Evidence) -> bool:
         """An interior method cannot use a starting point, but multiplier steps can."""
         assert self.newton
-        cheap = 2 * self.field.least_seconds(MULTIPLIER) < self.newton.seconds
-        return warm or (cheap and shown.error < WARM_ERROR)
+        if (
+            warm
+            or shown.error >= WARM_ERROR
+            or 2 * self.field.least_seconds(MULTIPLIER) >= self.newton.seconds
+        ):
+            return warm
+        return self.field.option(MULTIPLIER).seconds < 1.5 * self.newton.seconds
 
     def _is_due(self, name: str) -> bool:
         record = self.records.setdefault(name, Record())

@@ -83,4 +83,5 @@ def is_linear_program(form: Form) -> bool:
 
 def has_chain(form: Form) -> bool:
     """Differences along a line, which a band factorises sooner than a splitting's kernels load."""
-    return any(isinstance(term.map, Stencil) and term.map.shifts[-1] <= 8 for term in form.terms)
+    reaches = [term.map.shifts[-1] for term in form.terms if isinstance(term.map, Stencil)]
+    return bool(reaches) and max(reaches) <= 8
