@@ -20,6 +20,9 @@ from cvxpy.expressions.leaf import Leaf
 
 # The ways in which an expression may bend. One that may bend both ways is left to cvxpy.
 FLAT, UP, DOWN, UNKNOWN = range(4)
+# Deeper trees go to cvxpy, which must learn about them from the leaves up before anything else asks it.
+_DEEPEST = 40
+Known = dict[int, tuple[int, int]]
 _MIRRORED = (FLAT, DOWN, UP, UNKNOWN)
 _INCREASING = {AddExpression, Promote, Sum, index, special_index, reshape, transpose}
 # How these bend when their arguments are flat.
@@ -36,8 +39,8 @@ _ALLOWED = {
 }
 
 
-def is_plainly_convex(item: Any, known: dict[int, int]) -> bool:
-    """Of an objective or a constraint. `known` holds the bends of the nodes met so far."""
+def is_plainly_convex(item: Any, known: Known) -> bool:
+    """Of an objective or a constraint. `known` holds the bends and depths of the nodes met so far."""
     if type(item) not in _ALLOWED:
         return False
     try:
@@ -48,13 +51,17 @@ def is_plainly_convex(item: Any, known: dict[int, int]) -> bool:
         return False
 
 
-def _bend(node: Any, known: dict[int, int]) -> int:
+def _bend(node: Any, known: Known) -> int:
     if id(node) not in known:
-        known[id(node)] = FLAT if isinstance(node, Leaf) else _atom_bend(node, known)
-    return known[id(node)]
+        if isinstance(node, Leaf):
+            return FLAT
+        bend = _atom_bend(node, known)
+        depth = 1 + max([known[id(arg)][1] for arg in node.args if id(arg) in known], default=0)
+        known[id(node)] = UNKNOWN if depth > _DEEPEST else bend, depth
+    return known[id(node)][0]
 
 
-def _atom_bend(node: Any, known: dict[int, int]) -> int:
+def _atom_bend(node: Any, known: Known) -> int:
     kind, args = type(node), node.args
     if kind in (MulExpression, cp.multiply, DivExpression):
         for factor, other in [args[::-1]] if kind is DivExpression else [args, args[::-1]]:

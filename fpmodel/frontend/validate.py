@@ -11,14 +11,14 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.reductions.solvers.solving_chain import DPP_ERROR_MSG
 
-from .curvature import is_plainly_convex
+from .curvature import Known, is_plainly_convex
 from .naming import short_name
 from .refusals import NotContinuous, NotConvex
 from .semidefinite import settle_quadratics
 
 
 def require_convex(problem: Any) -> None:
-    known: dict[int, int] = {}
+    known: Known = {}
     items = [item for item in (problem.objective, *problem.constraints) if not is_plainly_convex(item, known)]
     settle_quadratics(items)
     for item in items:
