@@ -169,7 +169,7 @@ def with_feasibility(outcome: Outcome, form: Form, staged: Staged, limits: Limit
     """A ray along which the objective falls proves it unbounded only if some point is feasible."""
     if outcome.status != "infeasible_or_unbounded":
         return outcome
-    rest = Tally(tally.began, tally.iterations)
+    rest = Tally(tally.began, tally.iterations, stages=tally.stages)
     found = Attempts(staged, limits, tally=rest).run(
         set_in(first_frame(without_objective(form)), staged), None
     )

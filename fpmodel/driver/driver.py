@@ -78,6 +78,12 @@ class Tally:
     began: float = field(default_factory=time.perf_counter)
     iterations: int = 0
     history: list[Progress] = field(default_factory=list)
+    stages: list[tuple[str, int]] = field(default_factory=list)  # each algorithm in turn, and its steps
+
+    def advance(self, name: str, iterations: int) -> None:
+        earlier = self.stages.pop()[1] if self.stages and self.stages[-1][0] == name else 0
+        self.stages.append((name, earlier + iterations - self.iterations))
+        self.iterations = iterations
 
 
 class Driver:
@@ -187,7 +193,7 @@ class Driver:
             return "", "iterations"
         previous = None
         for candidate in candidates:
-            tally.iterations = before + candidate.steps
+            tally.advance(stage.name, before + candidate.steps)
             verdict = self.judge(candidate)
             solved = self._record(stage.name, candidate, verdict)
             seconds = time.perf_counter() - tally.began

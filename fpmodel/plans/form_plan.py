@@ -204,7 +204,7 @@ class FormPlan(Plan):
                 outcome = self._iterate(settings, audit, tally)
             allowed = np.inf if settings.time_limit is None else settings.time_limit
             result = self._published(outcome, audit, began + allowed)
-        result.seconds = time.perf_counter() - began
+        result.seconds, result._stages = time.perf_counter() - began, tally.stages
         publish_statistics(self.problem, result.iterations, self._setup_seconds, result.seconds)
         self._setup_seconds = 0.0
         return result

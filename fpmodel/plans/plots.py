@@ -21,11 +21,13 @@ _STYLES = ("-", "--", "-.", ":")
 
 
 def convergence(
-    histories: Mapping[str, Sequence[Any]], finishes: Mapping[str, float] | None = None
+    histories: Mapping[str, Sequence[Any]],
+    finishes: Mapping[str, float] | None = None,
+    stages: Sequence[tuple[str, int]] = (),
 ) -> "Figure":
     """One run's objective and residuals, or several runs' largest residuals side by side.
 
-    `finishes` marks the seconds taken by methods that keep no history.
+    `finishes` marks the seconds taken by methods that keep no history, and `stages` divides one run.
     """
     figure = _figure()
     left, right = figure.subplots(1, 2)
@@ -33,6 +35,11 @@ def convergence(
         ((label, history),) = histories.items()
         figure.suptitle(_literal(label))
         _draw_one(left, right, history)
+        if len(stages) > 1:
+            figure.suptitle(_literal(", then ".join(f"{name} ({steps:,})" for name, steps in stages)))
+            for end in np.cumsum([steps for _, steps in stages[:-1]]):
+                for axes in (left, right):
+                    axes.axvline(end, color="0.45", linewidth=1, linestyle=":")
     else:
         _draw_race(left, right, histories, finishes or {})
         if handles := right.get_legend_handles_labels()[0]:

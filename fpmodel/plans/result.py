@@ -27,12 +27,19 @@ class Result:
     advice: str = ""
     conflicts: list[Any] = field(default_factory=list)  # constraints that cannot all be met
     _by_id: dict[int, Array] = field(default_factory=dict)  # names need not be unique
+    _stages: list[tuple[str, int]] = field(default_factory=list)
+
+    @property
+    def stages(self) -> list[tuple[str, int]]:
+        """Each algorithm that ran, in turn, with its steps."""
+        is_whole = self._stages and sum(steps for _, steps in self._stages) == self.iterations
+        return list(self._stages) if is_whole else [(self.algorithm, self.iterations)]
 
     def plot(self) -> Any:
         """A matplotlib figure of the residuals, check by check."""
         from .plots import convergence
 
-        return convergence({self.algorithm: self.history})
+        return convergence({self.algorithm: self.history}, stages=self.stages)
 
     def _rows(self) -> list[tuple[str, str]]:
         steps = f"{self.iterations:,} iteration{'' if self.iterations == 1 else 's'}"
@@ -41,6 +48,8 @@ class Result:
             ("value", f"{self.value:.10g}"),
             ("solved by", f"{self.algorithm}, {steps}, {self.seconds:.3g} s"),
         ]
+        if len(self.stages) > 1:
+            rows.append(("stages", ", then ".join(f"{count:,} of {name}" for name, count in self.stages)))
         if self.variables:
             rows.append(("residuals", ", ".join(f"{k} {v:.1e}" for k, v in self.residuals._asdict().items())))
         if self.conflicts:
