@@ -1,6 +1,7 @@
 """Compiles a sequential loop that is written in plain Python on flat arrays and numbers."""
 
 import inspect
+import linecache
 import re
 from collections.abc import Callable
 from functools import cache
@@ -15,7 +16,9 @@ from .native import NoKernel
 @cache
 def _preamble(loop: Callable[..., None]) -> str:
     """The loop's source, without the annotations, which name types that a kernel does not import."""
-    source = inspect.getsource(loop)
+    code = loop.__code__  # `inspect.getsource` would take longer than loading the kernel does
+    last = max(end or 0 for _, end, _, _ in code.co_positions())
+    source = "".join(linecache.getlines(code.co_filename, loop.__globals__)[code.co_firstlineno - 1 : last])
     body = source[re.search(r"-> None:\n", source).end() :]  # type: ignore[union-attr]
     return f"@inlined\ndef loop({', '.join(inspect.signature(loop).parameters)}):\n{body}\n"
 

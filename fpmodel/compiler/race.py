@@ -14,7 +14,7 @@ from typing import Protocol
 from ..driver.driver import Evidence, Stage
 from ..form.form import Form
 from .option import Option
-from .structure import is_linear_program, sizing_seconds
+from .structure import has_only_equations, is_linear_program, sizing_seconds
 
 # The last stage stops here, unless the user sets a limit.
 MOST_STEPS, MOST_NEWTON_STEPS = 100_000, 1000
@@ -84,6 +84,7 @@ class Race:
     def first(self) -> Option | None:
         names, spare = self.splittings, 0.0
         odds = LINEAR_PROGRAM_ODDS if is_linear_program(self.field.form) else 1.0
+        odds = PROJECTED_ODDS if has_only_equations(self.field.form) else odds
         if UNCOUPLED in names and not self.field.option(UNCOUPLED).objection:
             names, odds, spare = [UNCOUPLED], UNCOUPLED_ODDS, UNCOUPLED_SECONDS
         if self.bound < LONGEST_NEWTON_SOLVE and not self.field.is_late():

@@ -8,6 +8,8 @@ from ..functions.norms import Max, NormInf, SumLargest
 from ..functions.piecewise import TwoSlope
 from ..functions.powers import AbsPower, Power
 from ..functions.sets import Ball1, Box, Zero
+from ..functions.singular import Nuclear
+from ..functions.symmetric import NegLogDet
 from ..linear.composite import blocks_of, is_dense
 from ..linear.implicit import Stencil
 from ..linear.maps import Gather
@@ -23,6 +25,8 @@ from ..linear.timings import (
 
 _POLYHEDRAL = (Ball1, Box, Max, NormInf, SumLargest, TwoSlope, Zero)
 _HYPOGRAPHS = (AbsPower, Entropy, Exp, Logistic, LogSumExp, NegLog, Power)
+# Their semidefinite cones have twice their order.
+_DOUBLED = (NegLogDet, Nuclear)
 MOST_SPARSE_ENTRIES = 30_000_000
 
 
@@ -49,6 +53,8 @@ def least_newton_step_seconds(form: Form) -> float:
     for function in (term.function for term in form.terms):
         if isinstance(function, _HYPOGRAPHS):
             seconds += HYPOGRAPH_CONE * function.size
+        elif isinstance(function, _DOUBLED):
+            seconds += 16 * function.cost
         elif not isinstance(function, _POLYHEDRAL):
             seconds += 2 * function.cost
     return seconds + 2 * SPARSE_ENTRY * stored_entries(form)
@@ -73,12 +79,14 @@ def has_large_products(form: Form) -> bool:
 
 
 def is_linear_program(form: Form) -> bool:
-    """With no curvature, and more to it than a norm of the variables over an affine set."""
     flat = form.quadratic is None and not form.curvature.any()
-    if not (flat and all(isinstance(term.function, _POLYHEDRAL) for term in form.terms)):
-        return False
-    coupling = [term for term in form.terms if not isinstance(term.map, Gather)]
-    return len(coupling) == len(form.terms) or not all(isinstance(term.function, Zero) for term in coupling)
+    return flat and all(isinstance(term.function, _POLYHEDRAL) for term in form.terms)
+
+
+def has_only_equations(form: Form) -> bool:
+    """Whether it is a function of the variables themselves over an affine set."""
+    coupling = [term.function for term in form.terms if not isinstance(term.map, Gather)]
+    return 0 < len(coupling) < len(form.terms) and all(isinstance(function, Zero) for function in coupling)
 
 
 def has_chain(form: Form) -> bool:

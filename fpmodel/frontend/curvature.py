@@ -18,6 +18,8 @@ from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 from cvxpy.expressions.leaf import Leaf
 
+from .leaves import lineage
+
 # The ways in which an expression may bend. One that may bend both ways is left to cvxpy.
 FLAT, UP, DOWN, UNKNOWN = range(4)
 # Deeper trees go to cvxpy, which must learn about them from the leaves up before anything else asks it.
@@ -53,7 +55,7 @@ def is_plainly_convex(item: Any, known: Known) -> bool:
 
 def _bend(node: Any, known: Known) -> int:
     if id(node) not in known:
-        if isinstance(node, Leaf):
+        if Leaf in lineage(type(node)):
             return FLAT
         bend = _atom_bend(node, known)
         depth = 1 + max([known[id(arg)][1] for arg in node.args if id(arg) in known], default=0)

@@ -1,5 +1,6 @@
 """Finds the parameters and ids that a problem uses, including those that cvxpy does not list."""
 
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -9,7 +10,13 @@ from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from ..errors import ModelError
 from .refusals import NoValue
 
-_ONLY_ARGUMENTS = (AffAtom, cp.constraints.Equality, cp.constraints.Inequality)
+_ONLY_ARGUMENTS = {AffAtom, cp.constraints.Equality, cp.constraints.Inequality}
+
+
+@cache
+def lineage(kind: type) -> frozenset[type]:
+    """A class and its bases. cvxpy's classes are abstract, which makes `isinstance` many times slower."""
+    return frozenset(kind.__mro__)
 
 
 def survey(*items: Any) -> list[Any]:
@@ -25,17 +32,18 @@ def survey(*items: Any) -> list[Any]:
         if type(node) is cp.Constant or id(node) in seen:
             continue
         seen.add(id(node))
-        if isinstance(node, cp.Variable | cp.Parameter):
+        kinds = lineage(type(node))
+        if cp.Variable in kinds or cp.Parameter in kinds:
             _require_alike(leaves.setdefault(node.id, node), node)
-            stack += [bound for bound in node.bounds or () if isinstance(bound, cp.Expression)]
-        elif isinstance(node, cp.Problem):
+            stack += [bound for bound in node.bounds or () if cp.Expression in lineage(type(bound))]
+        elif cp.Problem in kinds:
             stack += [*reversed(node.constraints), node.objective]
         else:
-            highest = max(highest, node.id) if isinstance(node, cp.Constraint) else highest
-            stack += () if isinstance(node, _ONLY_ARGUMENTS) else _besides_arguments(node)
+            highest = max(highest, node.id) if cp.Constraint in kinds else highest
+            stack += () if _ONLY_ARGUMENTS & kinds else _besides_arguments(node)
             stack += reversed(node.args)
     reserve_ids(max([highest, *leaves]) + 1)
-    return [leaf for leaf in leaves.values() if isinstance(leaf, cp.Parameter)]
+    return [leaf for leaf in leaves.values() if cp.Parameter in lineage(type(leaf))]
 
 
 def reserve_ids(first_free: int = 0) -> int:
@@ -55,7 +63,7 @@ def require_values(parameters: list[Any]) -> None:
 
 def _besides_arguments(node: Any) -> list[Any]:
     """Such as a perspective's function or a cone's exponents; another package's node is also asked."""
-    held = [value for value in vars(node).values() if isinstance(value, cp.Expression)]
+    held = [value for value in vars(node).values() if cp.Expression in lineage(type(value))]
     return held if type(node).__module__.startswith("cvxpy.") else held + node.parameters()
 
 

@@ -21,6 +21,7 @@ from .affine import ATOM_COLUMNS, Affine, total
 from .affine_atoms import affine_rule, as_affine, dense, positions, require_finite
 from .columns import Columns
 from .graph_rules import GRAPH_RULES
+from .leaves import lineage
 from .naming import short_name
 from .open_parameters import open_value, require_fixed_shape
 from .publish import current_value
@@ -88,7 +89,7 @@ class Reader:
                 if self._open:
                     require_fixed_shape(node)
                 rule = affine_rule(node) or (own_affine_atom if _is_own_affine(node) else None)
-            opaque = rule is None and not isinstance(node, Atom)
+            opaque = rule is None and Atom not in lineage(type(node))
             if defer and rule is None and not opaque and not node.is_constant():
                 deferred[key] = self.columns.atom(node)
                 continue
@@ -124,7 +125,7 @@ class Reader:
                 and math.isfinite(value.sum())
             ):
                 return value
-        elif isinstance(leaf, cp.Variable):
+        elif cp.Variable in lineage(type(leaf)):
             return self._variable(leaf)
         elif self._open and isinstance(leaf, cp.Parameter):
             return self._open[leaf.id]
@@ -221,7 +222,7 @@ class Reader:
 
 
 def _is_own_affine(node: Any) -> bool:
-    return isinstance(node, Atom) and type(node) not in GRAPH_RULES and node.is_atom_affine()
+    return type(node) not in GRAPH_RULES and isinstance(node, Atom) and node.is_atom_affine()
 
 
 def _evaluated(node: Any, args: list[Any]) -> Any:
