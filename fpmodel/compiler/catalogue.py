@@ -22,6 +22,7 @@ from ..mappings.base import AffineSet, Mapping
 from ..mappings.closed_form import Consensus, Hyperplane, Identity
 from ..mappings.diagonal import AveragedProjections, Landweber
 from .structure import (
+    gram_seconds,
     has_chain,
     least_newton_step_seconds,
     least_step_seconds,
@@ -180,7 +181,11 @@ class DouglasRachfordRecipe(Recipe):
         return PROJECTED_PILOT_STEPS
 
     def least_seconds(self, form: Form) -> float:
-        return PROJECTED_PILOT_STEPS * least_step_seconds(form) + 2 * sizing_seconds(form)
+        return (
+            PROJECTED_PILOT_STEPS * least_step_seconds(form)
+            + 2 * sizing_seconds(form)
+            + 4 * gram_seconds(form)
+        )
 
 
 class FejerMonotoneRecipe(Recipe):

@@ -45,11 +45,15 @@ def least_step_seconds(form: Form) -> float:
     return SPLITTING_STEP + sum(term.function.cost + 2 * term.map.cost for term in form.terms)
 
 
-def least_newton_step_seconds(form: Form) -> float:
-    """The vector work, the cones, and the dense data's Gram matrix."""
+def gram_seconds(form: Form) -> float:
+    """Of the dense data, which every factorisation needs."""
     blocks = (block.map for term in form.terms for block in blocks_of(term.map) if is_dense(block.map))
-    seconds = BLAS_FLOP / 2 * sum(part.entries * min(part.shape) for part in blocks)
-    seconds += 2 * INTERIOR_STEP + 2.5 * LINEAR_ROW * (form.size + form.offset.size)
+    return BLAS_FLOP / 2 * sum(part.entries * min(part.shape) for part in blocks)
+
+
+def least_newton_step_seconds(form: Form) -> float:
+    """The vector work, the cones, and the Gram matrix."""
+    seconds = gram_seconds(form) + 2 * INTERIOR_STEP + 2.5 * LINEAR_ROW * (form.size + form.offset.size)
     for function in (term.function for term in form.terms):
         if isinstance(function, _HYPOGRAPHS):
             seconds += HYPOGRAPH_CONE * function.size

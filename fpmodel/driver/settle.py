@@ -11,7 +11,7 @@ from ..linear.arrays import Array, largest, norm
 from .candidate import Candidate, Scaling
 from .judge import Verdict
 
-_REPAIR_STEPS = 200
+_REPAIR_STEPS, _MOST_RECHECKED = 200, 2000
 # Estimated seconds that a repair may take. A model for which that cuts it short gets only one try.
 _REPAIR_SECONDS = 4e-3
 
@@ -23,6 +23,8 @@ def settled(
     x, columns = found.x, scaling.columns
     bound = np.where(x - form.lower <= form.upper - x, form.lower, form.upper)
     distance = np.abs(x - bound)
+    if not found.interior and form.size > _MOST_RECHECKED and not distance.all():
+        return None  # a prox has put them there
     reach = (largest(x / columns) or 1.0) * columns
     allowed = np.maximum(reach, np.minimum(columns, 1.0))  # all of x may be noise around zero
     if not ((distance > 0) & (distance <= math.sqrt(tol) * allowed)).any():

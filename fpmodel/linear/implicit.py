@@ -136,7 +136,11 @@ class Convolution(LinearMap):
         return spectrum, spectrum.conj()
 
     def _filter(self, spectrum: Array, values: Array, shape: tuple[int, ...]) -> Array:
-        workers = -1 if values.ndim > 1 and values.size > 100_000 else 1
+        if values.ndim == 1:  # the general calls take a good part as long as a line's transform
+            transformed = scipy.fft.rfft(values, self._padded[0])
+            transformed *= spectrum
+            return scipy.fft.irfft(transformed, self._padded[0], overwrite_x=True)[: shape[0]]
+        workers = -1 if values.size > 100_000 else 1
         transformed = scipy.fft.rfftn(values, self._padded, workers=workers)
         transformed *= spectrum
         result = scipy.fft.irfftn(transformed, self._padded, workers=workers, overwrite_x=True)
