@@ -55,7 +55,7 @@ def is_plainly_convex(item: Any, known: Known) -> bool:
 
 def _bend(node: Any, known: Known) -> int:
     if id(node) not in known:
-        if Leaf in lineage(type(node)):
+        if Leaf in lineage(node):
             return FLAT
         bend = _atom_bend(node, known)
         depth = 1 + max([known[id(arg)][1] for arg in node.args if id(arg) in known], default=0)

@@ -1,6 +1,5 @@
 """Finds the parameters and ids that a problem uses, including those that cvxpy does not list."""
 
-from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -13,10 +12,9 @@ from .refusals import NoValue
 _ONLY_ARGUMENTS = {AffAtom, cp.constraints.Equality, cp.constraints.Inequality}
 
 
-@cache
-def lineage(kind: type) -> frozenset[type]:
-    """A class and its bases. cvxpy's classes are abstract, which makes `isinstance` many times slower."""
-    return frozenset(kind.__mro__)
+def lineage(node: Any) -> tuple[type, ...]:
+    """Its class and their bases. cvxpy's classes are abstract, which makes `isinstance` many times slower."""
+    return type(node).__mro__
 
 
 def survey(*items: Any) -> list[Any]:
@@ -32,18 +30,18 @@ def survey(*items: Any) -> list[Any]:
         if type(node) is cp.Constant or id(node) in seen:
             continue
         seen.add(id(node))
-        kinds = lineage(type(node))
+        kinds = lineage(node)
         if cp.Variable in kinds or cp.Parameter in kinds:
             _require_alike(leaves.setdefault(node.id, node), node)
-            stack += [bound for bound in node.bounds or () if cp.Expression in lineage(type(bound))]
+            stack += [bound for bound in node.bounds or () if cp.Expression in lineage(bound)]
         elif cp.Problem in kinds:
             stack += [*reversed(node.constraints), node.objective]
         else:
             highest = max(highest, node.id) if cp.Constraint in kinds else highest
-            stack += () if _ONLY_ARGUMENTS & kinds else _besides_arguments(node)
+            stack += () if _ONLY_ARGUMENTS.intersection(kinds) else _besides_arguments(node)
             stack += reversed(node.args)
     reserve_ids(max([highest, *leaves]) + 1)
-    return [leaf for leaf in leaves.values() if cp.Parameter in lineage(type(leaf))]
+    return [leaf for leaf in leaves.values() if cp.Parameter in lineage(leaf)]
 
 
 def reserve_ids(first_free: int = 0) -> int:
@@ -63,7 +61,7 @@ def require_values(parameters: list[Any]) -> None:
 
 def _besides_arguments(node: Any) -> list[Any]:
     """Such as a perspective's function or a cone's exponents; another package's node is also asked."""
-    held = [value for value in vars(node).values() if cp.Expression in lineage(type(value))]
+    held = [value for value in vars(node).values() if cp.Expression in lineage(value)]
     return held if type(node).__module__.startswith("cvxpy.") else held + node.parameters()
 
 

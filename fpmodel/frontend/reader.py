@@ -89,7 +89,7 @@ class Reader:
                 if self._open:
                     require_fixed_shape(node)
                 rule = affine_rule(node) or (own_affine_atom if _is_own_affine(node) else None)
-            opaque = rule is None and Atom not in lineage(type(node))
+            opaque = rule is None and Atom not in lineage(node)
             if defer and rule is None and not opaque and not node.is_constant():
                 deferred[key] = self.columns.atom(node)
                 continue
@@ -125,7 +125,7 @@ class Reader:
                 and math.isfinite(value.sum())
             ):
                 return value
-        elif cp.Variable in lineage(type(leaf)):
+        elif cp.Variable in lineage(leaf):
             return self._variable(leaf)
         elif self._open and isinstance(leaf, cp.Parameter):
             return self._open[leaf.id]
