@@ -62,7 +62,7 @@ class _StandIns:
 
     def call(self, text: str, *args: Any, binding: int = TIGHT, size: int = _SIZE) -> Any:
         inner = UNARY if binding < TIGHT else 0
-        return self.recorder.symbol(0.0).made("call", args, (size,), (text, binding, inner))
+        return self.recorder.symbol(0.0).made("shown", args, (size,), (text, binding, inner))
 
     def _users_name(self, place: int, dimensions: int, otherwise: str) -> str:
         """Of the only data with so many dimensions in the term, if it has a name."""

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,13 @@ class Symbolic:
 
 class Unrecordable(Exception):
     """The code does something that a Program cannot hold."""
+
+
+class Callee(NamedTuple):
+    """The detail of a "call" node."""
+
+    function: Callable[..., Any]
+    name: str  # for messages
 
 
 def is_recording() -> bool:
@@ -64,6 +71,17 @@ def unrecorded() -> Iterator[None]:
         yield
     finally:
         RECORDER.reset(token)
+
+
+def call(function: Callable[..., Any], *args: Any, shape: tuple[int, ...], name: str) -> Any:
+    """`function(*args)`, which a Program holds as one operation without looking inside.
+
+    The function takes arrays and numbers, writes to none of them, and returns one array of this shape
+    that depends on nothing else that changes. Only back ends that run Python can make the call.
+    """
+    if not is_symbolic(*args):
+        return function(*args)
+    return variable(args[0]).made("call", args, shape, Callee(function, name))
 
 
 def variable(value: Any) -> Any:

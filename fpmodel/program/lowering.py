@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .language import Unrecordable
 from .loops import FORMULAS
 from .nodes import Block, Leave, Node, Program
 from .symbols import places, run_start
@@ -274,6 +275,8 @@ class _Lowering:
 
     def _call(self, node: Node, out: Place, at: list[Place]) -> Call:
         op, first, size, detail = node.op, node.args[0], node.size, node.detail
+        if op == "call":
+            raise Unrecordable(f"{detail.name} is a call to Python, which has no scalar loops")
         if op == "sum":
             return ("total", out, *at, first.size) if size == 1 else ("column_sums", out, *at, *first.shape)
         if op in ("any", "all"):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .language import Unrecordable
+from .language import Callee, Unrecordable, unrecorded
 
 
 class Node:
@@ -101,6 +101,11 @@ def _raised(array: Any, index: Any, values: Any) -> Any:
     return array
 
 
+def _called(callee: Callee, *args: Any) -> Any:
+    with unrecorded():
+        return callee.function(*(arg if np.ndim(arg) else float(arg) for arg in args))
+
+
 # What each operation means, given its detail and its arguments. Any other is the ufunc of that name.
 MEANINGS: dict[str, Callable[..., Any]] = {
     "where": lambda _, *args: np.where(*args),
@@ -123,6 +128,7 @@ MEANINGS: dict[str, Callable[..., Any]] = {
     "product": lambda pattern, values, x: pattern.matrix(values) @ x,
     "adjoint_product": lambda pattern, values, y: y @ pattern.matrix(values),
     "dense_solve": lambda _, a, b: np.linalg.solve(a, b),
+    "call": _called,
 }
 
 

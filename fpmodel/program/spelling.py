@@ -90,7 +90,7 @@ class Speller:
                 return Text(f"-{parts[0].at(UNARY)}" if not args[0].truth else f"-1.0 * {first}", UNARY)
             case "logical_not":
                 return Text(f"~{parts[0].at(UNARY)}", UNARY)
-            case "call":
+            case "shown":
                 return Text(detail[0].format(*(part.at(detail[2]) for part in parts)), detail[1])
             case "reshape":
                 if node.shape == args[0].shape:

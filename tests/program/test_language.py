@@ -10,7 +10,9 @@ from program_tools import BACK_ENDS, recorded
 
 from fpmodel.linear.entries import OrderedKKT, entries_of
 from fpmodel.linear.maps import Sparse
-from fpmodel.program.language import Unrecordable, greatest, repeat, select, variable, when, zeros
+from fpmodel.program.language import Unrecordable, call, greatest, repeat, select, variable, when, zeros
+from fpmodel.program.lowering import lower
+from fpmodel.program.nodes import evaluate
 
 RANDOM = np.random.default_rng(0)
 M, INDEX = RANDOM.standard_normal((5, 12)), RANDOM.integers(12, size=20)
@@ -105,6 +107,21 @@ def test_a_recorded_prox_is_the_prox(name):
     for v in 3 * np.random.default_rng(1).standard_normal((3, function.size)):
         with np.errstate(all="ignore"):
             assert np.allclose(run(v), function.prox(v, 0.7), rtol=1e-9, atol=1e-9)
+
+
+def test_a_call_is_evaluated_whole_and_has_no_scalar_loops():
+    def spectrum(entries, shift):
+        assert type(shift) is float
+        return np.linalg.eigvalsh(entries.reshape(3, 3)) + shift
+
+    def code(v):
+        return 2 * call(spectrum, v + np.eye(3).ravel(), 0.5, shape=(3,), name="the spectrum")
+
+    program = recorded(code, 9)
+    assert np.allclose(code(np.ones(9)), [3, 3, 9])
+    assert np.allclose(evaluate(program.outputs["out"]), [3, 3, 9])
+    with pytest.raises(Unrecordable, match="the spectrum is a call"):
+        lower(program)
 
 
 def escaped_from_a_branch(v):
