@@ -75,7 +75,7 @@ class Outcome:
 class Tally:
     """What a solve has spent, over all its runs."""
 
-    began: float = field(default_factory=time.perf_counter)
+    began: float = field(default_factory=lambda: time.perf_counter())
     iterations: int = 0
     history: list[Progress] = field(default_factory=list)
     stages: list[tuple[str, int]] = field(default_factory=list)  # each algorithm in turn, and its steps
