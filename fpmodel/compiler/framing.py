@@ -47,6 +47,8 @@ def _has_ordinary_sizes(form: Form, reach: float) -> bool:
     for term in form.terms:
         squares.append(term.map.row_squares(ones))
         columns += term.map.column_squares(np.ones(term.function.size))
+    # Within ordinary bounds, a column of rounding errors moves no row.
+    columns[(columns < _NOISE**2) & (form.upper - form.lower < reach)] = 0.0
     return all(
         part.max() < reach**2 and part.min(where=part > 0, initial=1.0) * reach**2 > 0.01
         for part in [*squares, columns]

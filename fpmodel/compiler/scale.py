@@ -10,6 +10,8 @@ from ..linear.implicit import BlackBox, Convolution, Stencil
 from ..linear.maps import Gather
 
 ROUNDS = 6
+# A column this far below its rows, squared, is the rounding that a decomposition left in place of zeros.
+_ROUNDING = 1e-25
 
 
 def equilibrate(form: Form) -> Scaling:
@@ -28,7 +30,7 @@ def equilibrate(form: Form) -> Scaling:
             for term, rows in zip(coupling, row_weights, strict=True):
                 rows /= np.sqrt(_row_squares(term, weights) * rows)
                 squares += term.map.column_squares(rows)
-            used = squares > 0
+            used = weights * squares > _ROUNDING
             weights[used] /= np.sqrt(weights[used] * squares[used])
         if used.any():
             weights[used] /= np.exp(np.log(weights[used]).mean())

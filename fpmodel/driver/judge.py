@@ -120,9 +120,11 @@ class Judge:
         floor = least(
             magnitude / greatest(reach, length), select(self.scaled_cost == 0, math.inf, self.scaled_cost)
         )
-        noise_floor = ROUNDING * (100 * self.scaled_cost + self.slope)
-        rounding = least(0.1 * ROUNDING * self.slope * reach, 1e-6 * magnitude)
         each = least(span, length) / math.sqrt(x.size)
+        # One variable's outsize scale must not pass off the others' forces as rounding.
+        excused = 1e-6 * magnitude
+        noise_floor = least(ROUNDING * (100 * self.scaled_cost + self.slope), excused / (each + 1e-300))
+        rounding = least(0.1 * ROUNDING * self.slope * reach, excused)
 
         best: tuple[Any, ...] = ()
         for held, left, slackness in self._absorptions(

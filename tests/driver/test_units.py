@@ -217,3 +217,16 @@ def test_what_is_only_rounding_is_not_enforced(name):
 def test_a_row_that_is_small_by_its_units_holds():
     x = cp.Variable(2)
     assert_optimal(least(cp.sum_squares(x), 1.6e-19 * cp.sum(x) >= 4 * 1.6e-19, x[0] - x[1] <= 1), 8.0)
+
+
+@pytest.mark.parametrize("noise", [1e-16, 1e-13, 1e-10])
+@pytest.mark.parametrize("cost", [cp.norm1, cp.sum_squares, lambda miss: np.cos(np.arange(36)) @ miss])
+def test_columns_of_rounding_errors_do_not_set_the_units(cost, noise):
+    """As a decomposition leaves them: these rows ask for symmetry, and say nothing of the diagonal."""
+    random, x = np.random.default_rng(1), cp.Variable(36)
+    i, j = np.triu_indices(6, 1)
+    rows = np.eye(36)[6 * i + j] - np.eye(36)[6 * j + i]
+    goal, box = cost(x - random.standard_normal(36)), cp.abs(x) <= 0.3
+    optimum = by_clarabel(least(goal, rows @ x == 0, box))
+    blurred = rows + noise * random.standard_normal(rows.shape) * (random.random(rows.shape) < 0.4)
+    assert_optimal(least(goal, blurred @ x == 0, box), optimum, warm_start=False, max_iter=1000)

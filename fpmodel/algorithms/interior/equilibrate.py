@@ -80,7 +80,7 @@ def _balance(conic: Conic) -> tuple[Array, Array]:
         sums = squares.adjoint(row_weights(columns) * informative)
         if curved:
             sums += diagonal * (curved / (diagonal @ columns))
-        previous, columns = columns, np.divide(column_counts, sums, out=np.ones(n), where=sums > 1e-200)
+        previous, columns = columns, np.divide(column_counts, sums, out=np.ones(n), where=sums > 1e-25)
         columns = np.minimum(np.maximum(columns, 1e-20), 1e20)
         change = columns / previous
         if change.max(initial=1) < 1.5 * change.min(initial=1):
