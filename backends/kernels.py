@@ -8,7 +8,7 @@ import numpy as np
 
 from fpmodel.linear.arrays import Array, Steps
 
-from .native import kernel
+from .native import ROUTINE, machine_code
 
 # Handing work to a thread takes tens of microseconds, so each needs at least this many entries.
 ENTRIES_PER_THREAD = 100_000
@@ -34,7 +34,6 @@ class Kernel:
 
     def __init__(self, length: int) -> None:
         self.lines: list[str] = []
-        self.preamble = ""
         self._arrays: dict[str, Array] = {}
         self._integers = {"first": 0, "last": length}
         self._reals: dict[str, float] = {}
@@ -58,22 +57,20 @@ class Kernel:
 
     @property
     def source(self) -> str:
-        tables = (("arrays", self._arrays), ("integers", self._integers), ("reals", self._reals))
-        unpacked = [f"{name} = {table}[{k}]" for table, names in tables for k, name in enumerate(names)]
+        given = [f"{name}: int" for name in self._integers] + [f"{name}: Reals" for name in self._arrays]
+        unpacked = [f"{name} = reals[{k}]" for k, name in enumerate(self._reals)]
         body = "".join(f"    {line}\n" for line in unpacked + self.lines)
-        return f"{self.preamble}def kernel(arrays, integers, reals):\n{body}"
+        return f"def kernel({', '.join(given)}, reals: Reals) -> None:\n{body}"
 
     def load(self) -> None:
         """Fix the arguments' places, and compile or fetch the code."""
-        self._call = kernel(self.source).call
+        self._call = ROUTINE(machine_code(self.source, reorder=True)("call_kernel"))
         self.reals = np.array([*self._reals.values(), 0.0])
-        self._addresses = np.array([array.ctypes.data for array in self._arrays.values()], dtype=np.uintp)
-        self._ranges = np.tile(np.array(list(self._integers.values()), dtype=np.int64), (self._threads, 1))
+        addresses = [array.ctypes.data for array in (*self._arrays.values(), self.reals)]
+        self._words = np.tile(np.array([0, *self._integers.values(), *addresses]), (self._threads, 1))
         ends = np.linspace(0, self._integers["last"], self._threads + 1).astype(np.int64)
-        self._ranges[:, 0], self._ranges[:, 1] = ends[:-1], ends[1:]
-        self._tables = [
-            (self._addresses.ctypes.data, row.ctypes.data, self.reals.ctypes.data) for row in self._ranges
-        ]
+        self._words[:, 1], self._words[:, 2] = ends[:-1], ends[1:]
+        self._tables = [(row.ctypes.data,) for row in self._words]
 
     def __call__(self) -> None:
         others = [_pool(os.getpid()).submit(self._call, *tables) for tables in self._tables[1:]]

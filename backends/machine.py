@@ -1,52 +1,31 @@
-"""Runs a lowered Program as one call into machine code."""
+"""Runs a lowered Program as one call into machine code, which holds no sizes or data."""
 
-import ctypes
-import threading
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fpmodel.program import loops
 from fpmodel.program.lowering import Exit, Lowered, Section
 
 from . import native
-
-_LOADING = threading.Lock()
-
-
-@cache
-def _sources() -> str:
-    here = Path(__file__)
-    files = Path(loops.__file__), here.with_name("scalar.py"), here.with_name("llvm.py")
-    return "".join(file.read_text(encoding="utf-8") for file in files)
+from .scalar import whole_source
 
 
 def is_ready(wait: bool) -> bool:
     """Whether the loops are loaded now. They are compiled for that only if it may `wait`."""
-    with _LOADING, suppress(native.NoKernel):
-        return bool(_routines.cache_info().currsize or wait or native.is_stored(_sources())) and bool(
-            _routines().run
-        )
+    with suppress(native.NoKernel):
+        return (wait or native.is_stored(whole_source())) and bool(_routines().run)
     return False
 
 
 class _Routines(dict[str, int]):
     def __init__(self) -> None:
-        self.engine = native.loaded_object(_sources(), self._compiled, dict)
-        self.run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.engine.get_function_address("run"))
-
-    @staticmethod
-    def _compiled(llvm: Any, machine: Any) -> bytes:
-        from .llvm import compiled
-
-        return compiled(llvm, machine)
+        self.address_of = native.machine_code(whole_source())
+        self.run = native.ROUTINE(self.address_of("run"))
 
     def __missing__(self, name: str) -> int:
-        with _LOADING:
-            address = self[name] = self.engine.get_function_address(f"call_{name}")
+        address = self[name] = self.address_of(f"call_{name}")
         assert address, name
         return address
 
@@ -58,8 +37,7 @@ class Machine:
     """Write to `work` at the inputs' places, `run`, and read the outputs. Other threads go on meanwhile."""
 
     def __init__(self, lowered: Lowered) -> None:
-        with _LOADING:
-            self._routines = _routines()
+        self._routines = _routines()
         self.lowered, self.work = lowered, np.zeros(lowered.work_size)
         self._arrays = [(a.ctypes.data, a.itemsize) for a in (self.work, lowered.constants, lowered.indices)]
         self._tables = [self._table(lowered.reset), self._table(lowered.body)]

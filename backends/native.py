@@ -1,15 +1,11 @@
-"""Compiles kernel source with numba, and keeps the machine code on disk.
-
-Importing and warming numba takes about half a second, more than many whole solves. A cached kernel
-is therefore loaded through llvmlite alone.
-"""
+"""Compiles loops to machine code, and keeps that on disk. LLVM is imported only when it is needed."""
 
 import contextlib
 import ctypes
 import hashlib
-import math
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -19,11 +15,12 @@ from typing import Any
 from fpmodel.errors import ModelError
 from fpmodel.plans.files import atomic_write, cache_folder
 
-# Every kernel takes a table of arrays, a table of integers and a table of reals.
-SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
-# Bounds may be infinite, so the flags that assume finite numbers stay off.
-FAST_MATH = {"contract", "arcp", "nsz", "reassoc"}
+from . import elf
+
+# Every routine takes the address of its table.
+ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 DIGEST_SIZE = 32
+_PROCESSOR_FACTS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU implementer", "CPU part")
 
 
 class NoKernel(Exception):
@@ -31,28 +28,32 @@ class NoKernel(Exception):
 
 
 _failures: list[Exception] = []
+_loaded: dict[str, Callable[[str], int]] = {}
+_LOADING = threading.RLock()
 
 
 def kernels_work() -> bool:
-    """False where numba is switched off, or has failed in this process."""
+    """False where compiling is switched off, or has failed in this process."""
     return not _failures and os.environ.get("NUMBA_DISABLE_JIT", "0") in ("", "0")
 
 
-@cache
-def _target() -> tuple[Any, Any, str]:
-    """llvmlite, a target machine's maker, and what machine code depends on besides its source."""
-    import llvmlite
-    import llvmlite.binding as llvm
+def machine_code(
+    source: str, reorder: bool = False, outside: Callable[[], dict[str, int]] = dict
+) -> Callable[[str], int]:
+    """Gives the addresses of this source's routines, by name. `outside` gives those of what it calls."""
+    with _or_no_kernel():
+        if source not in _loaded:
+            code = _read(path := _path(source, reorder))
+            if code is None:
+                _write(path, code := _compiled(source, reorder))
+            found = elf.load(code, outside())
+            _loaded[source] = found.__getitem__ if found else _linked(code, outside())
+        return _loaded[source]
 
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    cpu, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
 
-    def machine() -> Any:
-        return target.create_target_machine(cpu=cpu, features=features, opt=3, jit=True)
-
-    return llvm, machine, f"{llvmlite.__version__} {sys.platform} {cpu} {features}"
+def is_stored(source: str) -> bool:
+    with _or_no_kernel():
+        return source in _loaded or _path(source, False).exists()
 
 
 @contextlib.contextmanager
@@ -60,77 +61,71 @@ def _or_no_kernel() -> Iterator[None]:
     if not kernels_work():
         raise NoKernel
     try:
-        yield
-    except Exception as error:  # a broken numba or llvmlite can raise anything
+        with _LOADING:
+            yield
+    except Exception as error:  # a broken llvmlite can raise anything
         _failures.append(error)
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
-        warnings.warn(f"numba failed, so fpmodel uses NumPy, which is slower. {cause}", stacklevel=2)
+        warnings.warn(f"Compiling failed, so fpmodel uses NumPy, which is slower. {cause}", stacklevel=2)
         raise NoKernel from error
 
 
 @cache
-def kernel(source: str) -> Any:
-    """The function `kernel(arrays, integers, reals)` of this source, taking three addresses."""
-    with _or_no_kernel():
-        llvm, machine, _ = _target()
-        stored = _read(path := _path(source))
-        if stored is None:
-            compiled = _compiled(source)
-            module = llvm.parse_assembly(compiled.inspect_llvm())
-            if any(part.is_declaration and not part.name.startswith("llvm.") for part in module.functions):
-                return _Loaded(compiled.address, compiled)  # it needs numba's runtime, so it cannot be stored
-            stored = compiled.native_name.encode() + b"\n" + machine().emit_object(module)
-            _write(path, stored)
-        name, code = stored.split(b"\n", 1)
-        engine = _engine(code)
-        return _Loaded(engine.get_function_address(name.decode()), engine)
+def _llvm() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm
 
 
-def loaded_object(
-    source: str, build: Callable[[Any, Any], bytes], symbols: Callable[[], dict[str, int]]
-) -> Any:
-    """An engine that holds what `build` makes of the source, given llvmlite and a target machine."""
-    with _or_no_kernel():
-        llvm, machine, _ = _target()
-        code = _read(path := _path(source))
-        if code is None:
-            _write(path, code := build(llvm, machine()))
-        for name, address in symbols().items():
-            llvm.add_symbol(name, address)
-        return _engine(code)
+def _machine() -> Any:
+    llvm = _llvm()
+    cpu, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(cpu=cpu, features=features, opt=3, jit=True)
 
 
-def is_stored(source: str) -> bool:
-    # An empty cache is told without the time that importing llvmlite takes.
-    with _or_no_kernel():
-        return any(cache_folder().glob("*.kernel")) and _path(source).exists()
+def _compiled(source: str, reorder: bool) -> bytes:
+    from .llvm import object_code
+
+    return object_code(source, reorder, _llvm(), _machine())
 
 
-def _path(source: str) -> Path:
-    return cache_folder() / f"{hashlib.sha256((_target()[2] + source).encode()).hexdigest()[:32]}.kernel"
-
-
-def _engine(code: bytes) -> Any:
-    llvm, machine, _ = _target()
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine())
+def _linked(code: bytes, outside: dict[str, int]) -> Callable[[str], int]:
+    llvm = _llvm()
+    for name, address in outside.items():
+        llvm.add_symbol(name, address)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    return engine
+
+    def address_of(name: str) -> int:
+        with _LOADING:
+            return engine.get_function_address(name)
+
+    return address_of
 
 
-class _Loaded:
-    def __init__(self, address: int, owner: Any) -> None:
-        self.call, self._owner = SIGNATURE(address), owner  # the owner keeps the code in memory
+def _processor() -> str:
+    """Machines may share a cache, and not their instructions."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="utf-8") as file:
+        first = file.read(8192).split("\n\n")[0].splitlines()
+        facts = [line for line in first if line.startswith(_PROCESSOR_FACTS)]
+        if any(line.startswith(("flags", "Features")) for line in facts):
+            return "".join(facts)
+    return _llvm().get_host_cpu_name() + _llvm().get_host_cpu_features().flatten()
 
 
-def _compiled(source: str) -> Any:
-    import numba
+@cache
+def _setting() -> bytes:
+    """What machine code depends on besides its source."""
+    return f"{sys.platform} {_processor()}".encode() + Path(__file__).with_name("llvm.py").read_bytes()
 
-    namespace: dict[str, Any] = {"sqrt": math.sqrt, "inlined": numba.njit(inline="always")}
-    exec(source, namespace)  # generated here from fixed fragments; it never holds a user's text
-    reals = numba.types.CPointer(numba.float64)
-    signature = numba.void(numba.types.CPointer(reals), numba.types.CPointer(numba.int64), reals)
-    return numba.cfunc(signature, error_model="numpy", fastmath=FAST_MATH)(namespace["kernel"])
+
+def _path(source: str, reorder: bool) -> Path:
+    digest = hashlib.sha256(_setting() + f"{reorder} {source}".encode()).hexdigest()
+    return cache_folder() / f"{digest[:32]}.kernel"
 
 
 def _read(path: Path) -> bytes | None:

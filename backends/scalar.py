@@ -1,16 +1,17 @@
-"""The scalar loops as typed syntax trees, ready to be written as LLVM's language or as C."""
+"""The scalar loops as one source, and as the typed syntax trees that C is written from."""
 
 import ast
-import inspect
+import re
 from functools import cache
 from itertools import product
+from pathlib import Path
 from typing import NamedTuple
 
 from fpmodel.program import loops
 
 REAL, WHOLE, TRUTH = "float", "int", "bool"
 WRITTEN, REALS, INDICES = "Written", "Reals", "Indices"
-MATHEMATICS = {"pow": 2, "floor": 1, "fabs": 1, "sqrt": 1, "exp": 1, "log": 1, "log1p": 1}
+MATHEMATICS = {"pow", "floor", "fabs", "sqrt", "exp", "log", "log1p"}
 
 
 class Loop(NamedTuple):
@@ -22,23 +23,20 @@ class Loop(NamedTuple):
     callees: list[str]
 
 
-def elementwise_names() -> list[str]:
-    """For each operand, whether it is a vector or a single number."""
-    names = []
-    for op, formula in loops.FORMULAS.items():
-        ways = product("vs", repeat=len(_operands(formula)))
-        names += [f"{op}_{''.join(way)}" for way in ways if "v" in way]
-    return names
-
-
-def written_names() -> list[str]:
-    return [name for name, value in vars(loops).items() if inspect.isfunction(value)]
+@cache
+def whole_source() -> str:
+    """Every loop. An elementwise one's name tells whether each operand is a vector or a single number."""
+    names = [
+        f"{op}_{''.join(way)}"
+        for op, formula in loops.FORMULAS.items()
+        for way in product("vs", repeat=len(_operands(formula)))
+        if "v" in way
+    ]
+    return "\n".join([Path(loops.__file__).read_text("utf-8"), *map(_elementwise_source, names)])
 
 
 def _operands(formula: str) -> list[str]:
-    return sorted(
-        {node.id for node in ast.walk(ast.parse(formula)) if isinstance(node, ast.Name)} & set("abc")
-    )
+    return sorted(set(re.findall(r"\b[abc]\b", formula)))
 
 
 def _elementwise_source(name: str) -> str:
@@ -52,13 +50,13 @@ def _elementwise_source(name: str) -> str:
 
 @cache
 def _written() -> dict[str, ast.FunctionDef]:
-    return {f.name: f for f in ast.parse(inspect.getsource(loops)).body if isinstance(f, ast.FunctionDef)}
+    return {f.name: f for f in ast.parse(whole_source()).body if isinstance(f, ast.FunctionDef)}
 
 
 @cache
 def loop_named(name: str) -> Loop:
-    tree = _written().get(name) or ast.parse(_elementwise_source(name)).body[0]
-    assert isinstance(tree, ast.FunctionDef) and tree.returns
+    tree = _written()[name]
+    assert tree.returns
     kinds = {arg.arg: ast.unparse(arg.annotation or tree) for arg in tree.args.args}
     parameters, body = list(kinds), tree.body[ast.get_docstring(tree) is not None :]
     nodes = [node for node in ast.walk(tree) if isinstance(node, ast.For | ast.Assign)]

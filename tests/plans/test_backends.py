@@ -1,11 +1,12 @@
 import os
+import platform
 import subprocess
 import sys
 
 import cvxpy as cp
 import numpy as np
 import pytest
-from fpmodel_backends import kernels, native
+from fpmodel_backends import elf, kernels, loops, native
 from fpmodel_backends.fused import FusedPrimalDual
 
 import fpmodel as fp
@@ -56,7 +57,7 @@ import sys, cvxpy as cp, numpy as np, fpmodel as fp
 X = cp.Variable((int(sys.argv[1]),) * 2)
 noisy = np.random.default_rng(0).random(X.shape)
 result = fp.solve(cp.Problem(cp.Minimize(cp.sum_squares(X - noisy) + 0.1 * cp.tv(X))), tol=1e-4)
-print(result.status, "llvmlite" in sys.modules, "numba" in sys.modules)
+print(result.status, "fpmodel_backends.kernels" in sys.modules, "llvmlite" in sys.modules)
 """
 
 
@@ -70,18 +71,25 @@ def test_kernels_are_compiled_once_for_all_sizes_and_never_for_small_models(tmp_
 
     assert run(20) == ["optimal", "False", "False"]
     assert run(90) == ["optimal", "True", "True"]
-    assert run(101) == ["optimal", "True", "False"]
+    needs_a_linker = (sys.platform, platform.machine()) != ("linux", "x86_64")
+    assert run(101) == ["optimal", "True", str(needs_a_linker)]
 
 
-DOUBLE = "def kernel(arrays, integers, reals):\n    arrays[0][0] *= 2.0\n"
+DOUBLE = "def double(a: Reals) -> None:\n    a[0] *= exp(a[1])\n"
 
 
 def doubled(value):
-    native.kernel.cache_clear()
-    data = np.array([value])
-    table = np.array([data.ctypes.data], dtype=np.uintp)
-    native.kernel(DOUBLE).call(table.ctypes.data, None, None)
-    return data[0]
+    native._loaded.pop(DOUBLE, None)
+    data = np.array([value, np.log(2)])
+    table = np.array([0, data.ctypes.data])
+    native.ROUTINE(native.machine_code(DOUBLE)("call_double"))(table.ctypes.data)
+    return pytest.approx(data[0])
+
+
+def test_llvm_links_what_cannot_be_loaded_without_it(monkeypatch):
+    assert elf.load(b"\xcf\xfa\xed\xfe" + bytes(60), {}) is None
+    monkeypatch.setattr(elf, "load", lambda code, outside: None)
+    assert doubled(1.5) == 3
 
 
 def test_a_damaged_or_unwritable_cache_does_no_harm(tmp_path, monkeypatch):
@@ -97,18 +105,21 @@ def test_a_damaged_or_unwritable_cache_does_no_harm(tmp_path, monkeypatch):
 @pytest.mark.parametrize("shape", [(60, 60), (300,)])
 @pytest.mark.parametrize("trouble", ["switched off", "broken"])
 def test_without_numba_numpy_does_the_work(shape, trouble, tmp_path, monkeypatch, recwarn):
-    def broken(source):
-        raise ImportError("Numba needs an older NumPy")
+    def broken(source, reorder):
+        raise ImportError("LLVM is missing")
 
     x = cp.Variable(shape)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - np.random.default_rng(0).random(shape)) + cp.tv(x)))
     options = {"algorithm": "primal-dual" if x.ndim == 2 else None, "tol": 1e-4, "warm_start": False}
     expected = fp.solve(problem, backend="numpy", **options).value
-    native.kernel.cache_clear()
+    loops._alone.cache_clear()
+    monkeypatch.setattr(native, "_loaded", {})
     monkeypatch.setenv("FPMODEL_CACHE_DIR", str(tmp_path))
     monkeypatch.setenv("NUMBA_DISABLE_JIT", "1" if trouble == "switched off" else "0")
     monkeypatch.setattr(native, "_failures", [])
     monkeypatch.setattr(native, "_compiled", broken)
     result = fp.solve(problem, backend="numba", **options)
     assert (result.status, result.value) == ("optimal", pytest.approx(expected, rel=3e-4))
-    assert ["older NumPy" in str(warning.message) for warning in recwarn] == [True] * (trouble == "broken")
+    assert ["LLVM is missing" in str(warning.message) for warning in recwarn] == [True] * (
+        trouble == "broken"
+    )
