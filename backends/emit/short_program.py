@@ -61,6 +61,8 @@ def short_program(plan: Any, data_name: str) -> tuple[str, dict[str, Any]] | Non
         )
     except Unrecordable:
         return None
+    if any(node.op == "call" for node in recorded.program.live()):
+        return None
     data = _Data(recorded)
     iteration = _iteration(recorded, list(parameters), data)
     data.arrays |= {

@@ -18,6 +18,8 @@ from .option import Option
 from .race import LONGEST_NEWTON_SOLVE, Race, Record, whole
 from .structure import can_be_written_out
 
+_TUNING = ("balance", "length")
+
 
 class Chooser:
     """Options are worked out when first needed, since sizing up a factorisation takes time of its own."""
@@ -40,25 +42,24 @@ class Chooser:
         self._splits: dict[str, tuple[Split, AffineSet]] = {}
         self._earlier: dict[str, Option] = {}
         self._records: dict[str, Record] = {}
+        self._bounds: dict[str, float] = {}
         self.is_late: Callable[[], bool] = lambda: False
 
     def inherit(self, earlier: "Chooser") -> None:
-        """Take over the choice, the set-up and the tuning made for a Form with the same maps."""
-        self._earlier = {**earlier._earlier, **earlier._options}
+        """Take over the choice made for a Form of the same structure, and what holds of the set-up."""
         self._records = earlier._records
-        if not self.option(earlier.first.name).objection:
+        if self.form.shares_maps(earlier.form):
+            self._bounds = earlier._bounds
+        if self.scaling is earlier.scaling:
+            self._earlier = {**earlier._earlier, **earlier._options}
+        if "first" in vars(earlier) and not self.option(earlier.first.name).objection:
             self.first = self.option(earlier.first.name)
-
-    def keep_only_first(self) -> None:
-        """After the Form's weights have changed in place, which the others' set-ups may hold."""
-        self._options = {self.first.name: self.first}
-        vars(self).pop("_race", None)
 
     def forget_tuning(self) -> None:
         """So that a cold start repeats exactly. Factorisations stay."""
         self._records.clear()
         for option in (*self._options.values(), *self._earlier.values()):
-            for key in ("balance", "length"):
+            for key in _TUNING:
                 option.memory.pop(key, None)
 
     def option(self, name: str) -> Option:
@@ -72,8 +73,10 @@ class Chooser:
                     and _alike(earlier.split, option.split)
                     and option.split.form is self.form
                 ):
-                    option.memory = earlier.memory
-                    option.mapping.inherit(earlier.mapping)
+                    option.memory = {key: earlier.memory[key] for key in _TUNING if key in earlier.memory}
+                    if self.form.shares_maps(earlier.split.form):
+                        option.memory = earlier.memory
+                        option.mapping.inherit(earlier.mapping)
                     vars(option).update(
                         {k: v for k, v in vars(earlier).items() if k in ("seconds", "step_cost")}
                     )
@@ -135,12 +138,10 @@ class Chooser:
 
     def least_seconds(self, name: str) -> float:
         """A bound that costs nothing to find; infinite where the maps are too large to write out."""
-        recipe = RECIPES[name]
-        return (
-            math.inf
-            if recipe.factorises and not can_be_written_out(self.form)
-            else recipe.least_seconds(self.form)
-        )
+        if name not in self._bounds:
+            unfit = RECIPES[name].factorises and not can_be_written_out(self.form)
+            self._bounds[name] = math.inf if unfit else RECIPES[name].least_seconds(self.form)
+        return self._bounds[name]
 
     def _allowed(self) -> list[str]:
         """The algorithms that take every setting given."""

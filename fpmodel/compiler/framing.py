@@ -32,11 +32,16 @@ def first_frame(form: Form) -> Frame:
         return Frame(form) if is_ordinary(form) and column_basis(form) is None else own_frame(form)
 
 
-def is_ordinary(form: Form) -> bool:
+def is_ordinary(form: Form, like: Form | None = None) -> bool:
+    """`like` is an ordinary Form, whose parts need no second look."""
     small = stored_entries(form) <= _LARGE
     curved = any(isinstance(term.function, _CURVED) for term in form.terms)
     reach = _ORDINARY if small or curved else _ORDINARY_IF_LARGE
-    return _has_ordinary_sizes(form, reach) and _has_ordinary_data(form, reach, reach**-2 * small)
+    parts = ("curvature", "lower", "upper")
+    known = like and form.shares_maps(like) and all(getattr(form, p) is getattr(like, p) for p in parts)
+    return bool(known or _has_ordinary_sizes(form, reach)) and _has_ordinary_data(
+        form, reach, reach**-2 * small
+    )
 
 
 def _has_ordinary_sizes(form: Form, reach: float) -> bool:

@@ -9,13 +9,12 @@ import numpy as np
 
 from ..form.changes import Frame, Substitution
 from ..form.form import Form
-from ..functions.sets import Box
 from ..functions.units import weights
 from ..linear.arrays import Array, largest
 from ..linear.base import LinearMap
 from ..linear.entries import Entries, entries_of
 from ..linear.maps import Gather, Sparse
-from ..program.language import Unrecordable, greatest, is_finite, is_symbolic, select, settled, unrecorded
+from ..program.language import Unrecordable, greatest, is_symbolic, select, settled, unrecorded
 from ..program.symbols import present
 from .framing import first_frame
 from .scale import equilibrate
@@ -27,7 +26,6 @@ class OpenForm:
     def __init__(self, stated: Form, any_basis: bool) -> None:
         """A program cannot follow a change of basis. With `any_basis` it does without one that would help."""
         stated = _mapped(stated, settled, _written_out)
-        self.is_finite = _is_finite(stated)
         now = at_present(stated)
         with unrecorded():
             wanted = first_frame(now)
@@ -94,11 +92,3 @@ def _written_out(part: LinearMap) -> LinearMap:
 
 def _values(part: LinearMap | None) -> Any:
     return part.scale if isinstance(part, Gather) else part.values if isinstance(part, Entries) else None
-
-
-def _is_finite(form: Form) -> Any:
-    parts: list[Any] = [form.linear, form.curvature, form.constant, _values(form.quadratic)]
-    for term in form.terms:
-        parts += [term.offset, _values(term.map)]
-        parts += [] if isinstance(term.function, Box) else term.function.arrays().values()
-    return is_finite(sum(np.sum(part) for part in parts if is_symbolic(part)))

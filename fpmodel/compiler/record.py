@@ -1,7 +1,5 @@
 """Records a whole solve as a Program: the update from the parameters, the set-up, steps and checks."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -16,14 +14,13 @@ from ..form.changes import Point
 from ..frontend.audit import Audit
 from ..frontend.model import Model
 from ..frontend.naming import short_name
-from ..frontend.open_parameters import open_input
-from ..frontend.publish import current_value
 from ..program.language import Unrecordable, greatest, least, repeat, select, variable, when
 from ..program.nodes import Program
 from ..program.recorder import Recorder
 from ..program.symbols import all_of
 from .attempts import blur_of
 from .open_form import OpenForm
+from .update import failing_as_unrecordable, open_model
 
 INTERIOR = "interior-point"
 RECORDED = (*SPLITTINGS, INTERIOR)
@@ -58,12 +55,10 @@ def record_solve(
     """
     if algorithm not in (None, *RECORDED):
         raise Unrecordable(f"{algorithm} has no recorded form")
-    with _failing_as_unrecordable(), Recorder().recording(named) as recorder:
+    with failing_as_unrecordable(), Recorder().recording(named) as recorder:
         tol, max_iter, warm_start = (recorder.input(name, 1.0) for name in ("tol", "max_iter", "warm_start"))
         recorder.note("The model's arrays at these values of the parameters.")
-        symbols = {p.id: open_input(p, f"parameter {k}", current_value(p)) for k, p in enumerate(parameters)}
-        with recorder.guarded():
-            model = Model(problem, {"parameters": parameters, "open": symbols})
+        model = open_model(problem, parameters, {"written out": True})
         solve = _Solve(recorder, model, algorithm, most_work)
         standing = solve.run(tol, max_iter, warm_start != 0)
         recorder.note("The answer, in the model's own terms.")
@@ -83,15 +78,6 @@ def record_solve(
             outputs["answer"] = np.concatenate([*parts, np.zeros(0)])
         stages = ([solve.splitting.name] if solve.splitting else []) + [INTERIOR] * bool(solve.interior)
         return Recorded(recorder.finish(outputs), model, stages, recorder.data_names)
-
-
-@contextmanager
-def _failing_as_unrecordable() -> Iterator[None]:
-    """The model has been read with numbers, so whatever fails now is code that cannot take symbols."""
-    try:
-        yield
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
-        raise Unrecordable(f"the model cannot be read with its parameters left open ({error})") from error
 
 
 class _Solve:
@@ -145,7 +131,7 @@ class _Solve:
             greatest(self.margin * tol, least(tol, 1e-10)) if self.margin < 1 else tol,
         )
         self.standing = standing = Standing(judge, max_iter, x, select(warm, memory.last_y, 0.0))
-        status = select(possible, select(self.open.is_finite, UNFINISHED, INVALID), INFEASIBLE)
+        status = select(possible, UNFINISHED, INFEASIBLE)
         standing.status = variable(select(all_of(recorder.guards), status, INVALID))
         self._attempts(tol, warm)
         usable = standing.error < 1

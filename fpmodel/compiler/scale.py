@@ -12,6 +12,7 @@ from ..linear.maps import Gather
 ROUNDS = 6
 # A column this far below its rows, squared, is the rounding that a decomposition left in place of zeros.
 _ROUNDING = 1e-25
+MOST_DRIFT = 3.0
 
 
 def equilibrate(form: Form) -> Scaling:
@@ -37,6 +38,19 @@ def equilibrate(form: Form) -> Scaling:
         if weights.max() < 4 * weights.min():
             weights[:] = 1.0
     return Scaling(np.sqrt(weights), joined([_row_squares(term, weights) for term in form.terms]) ** -0.5)
+
+
+def still_fits(scaling: Scaling, scaled: Form, form: Form) -> bool:
+    """Whether a Form's rows and columns have about the norms of those that the scaling was found for."""
+    for old, new, rows in zip(scaled.terms, form.terms, form.slices, strict=True):
+        if new.map is not old.map:
+            before, after = (
+                joined([part.row_squares(scaling.columns**2), part.column_squares(scaling.rows[rows] ** 2)])
+                for part in (old.map, new.map)
+            )
+            if not ((after <= MOST_DRIFT**2 * before) & (before <= MOST_DRIFT**2 * after)).all():
+                return False
+    return True
 
 
 def _is_on_a_grid(term: Term) -> bool:

@@ -105,23 +105,28 @@ class Shift(Change):
 class Rescaling(Change):
     """x = columns · w, and u = rows · v."""
 
-    def __init__(self, form: Form, columns: Array, rows: Array, worth: float) -> None:
+    def __init__(
+        self, form: Form, columns: Array, rows: Array, worth: float, like: Form | None = None
+    ) -> None:
+        """`like` is a Form that has the scaled maps already."""
         self.outer, self.columns, self.rows, self.worth = form, columns, rows, worth
         linear, constant = form.linear * columns / worth, form.constant / worth
         centre = None if form.centre is None else form.centre / columns
         terms, self.tilt = [], zeros(rows.size)
-        for term, part in zip(form.terms, form.slices, strict=True):
+        for k, (term, part) in enumerate(zip(form.terms, form.slices, strict=True)):
             sizes = rows[part]
             function, self.tilt[part], level = rescaled(term.function, sizes, worth)
             new = replace(term, function=function, leeway=_leeway(term) / sizes)
-            linear_map = scaled_map(term.map, 1 / sizes, columns)
+            linear_map = like.terms[k].map if like else scaled_map(term.map, 1 / sizes, columns)
             terms.append(new := _restated(new, linear_map, term.offset / sizes, _noise(term) / sizes))
             constant += level
             if (tilt := self.tilt[part]).any():
                 linear = linear + new.map.adjoint(tilt)
                 constant += number(tilt @ (new.offset + (0.0 if centre is None else new.map.apply(centre))))
         self.tilt = settled(self.tilt)
-        quadratic = form.quadratic and scaled_map(form.quadratic, columns / worth, columns)
+        quadratic = form.quadratic and (
+            like.quadratic if like else scaled_map(form.quadratic, columns / worth, columns)
+        )
         bounds, curvature = (form.lower / columns, form.upper / columns), form.curvature * columns**2 / worth
         self.form = Form(linear, curvature, quadratic, *bounds, constant, terms, centre, form.unit / worth)
 
@@ -136,7 +141,8 @@ class Rescaling(Change):
         return Point(x * self.columns, u * self.rows, y * worth / self.rows, held * worth / self.columns)
 
     def repeated(self, form: Form) -> Change:
-        return Rescaling(form, self.columns, self.rows, self.worth)
+        like = self.form if form.shares_maps(self.outer) else None
+        return Rescaling(form, self.columns, self.rows, self.worth, like)
 
 
 class Basis(NamedTuple):

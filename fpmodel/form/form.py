@@ -74,6 +74,10 @@ class Form:
         """L, explicitly. Only for forms whose maps all have finitely many `entries`."""
         return explicit([term.map for term in self.terms], self.size)
 
+    def shares_maps(self, other: "Form") -> bool:
+        maps = [[form.quadratic, *(term.map for term in form.terms)] for form in (self, other)]
+        return list(map(id, maps[0])) == list(map(id, maps[1]))
+
     def bend(self, move: Array) -> Array:
         """The change of the quadratic part's gradient."""
         diagonal = self.curvature * move

@@ -6,7 +6,6 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression, multiply
 from cvxpy.atoms.affine.broadcast_to import broadcast_to
@@ -38,13 +37,14 @@ from .affine import Affine, Piece, constant, piled, total
 from .columns import WRITTEN_OUT, Columns
 from .matrix_free import MatrixFreeProduct
 from .naming import short_name
+from .open_sparse import OpenSparse, is_sparse
 
 # An argument is an Affine, or a constant: a dense or sparse array.
 Rule = Callable[[Columns, Any, list[Any]], Affine]
 
 
 def dense(value: Any) -> Array:
-    return value.toarray() if sp.issparse(value) else value
+    return value.toarray() if type(value) is not np.ndarray and is_sparse(value) else value
 
 
 def as_affine(value: Any) -> Affine:
@@ -203,18 +203,22 @@ def _kron(columns: Columns, atom: Any, args: list[Any]) -> Affine:
     fixed, numbered = dense(args[1 - varying]), positions(atom.args[varying].shape)
     require_finite(fixed, atom)
     order = slice(None, None, 1 if varying == 0 else -1)
-    factors = np.kron(*(np.ones(numbered.shape), fixed)[order]).ravel()
+    factors = fixed.ravel()[np.kron(*(np.ones_like(numbered), positions(fixed.shape))[order]).ravel()]
     sources = np.kron(*(numbered, np.ones(fixed.shape, dtype=np.int64))[order]).ravel()
-    used = np.flatnonzero(factors)
+    used = np.arange(factors.size) if is_symbolic(factors) else np.flatnonzero(factors)
     return args[varying].taken(sources[used]).scaled(factors[used]).sent(used, atom.size)
 
 
 def _convolve(columns: Columns, atom: Any, args: list[Any]) -> Affine:
     kernel, argument = args if isinstance(args[1], Affine) else args[::-1]
-    require_finite(dense(kernel), atom)
-    return convolved(
-        columns, Convolution(dense(kernel).ravel(), (argument.size,), (0,), (atom.size,)), argument
-    )
+    require_finite(kernel := dense(kernel).ravel(), atom)
+    operator = Convolution(kernel, (argument.size,), (0,), (atom.size,))
+    if not is_symbolic(kernel):
+        return convolved(columns, operator, argument)
+    if columns.keeps_types and kernel.size > 9 and kernel.size * argument.size > WRITTEN_OUT:
+        return columns.applied(operator, argument)
+    taps, sources = np.indices((kernel.size, argument.size)).reshape(2, -1)
+    return columns.multiplied(OpenSparse.at(taps + sources, sources, kernel[taps], operator.shape), argument)
 
 
 def convolved(columns: Columns, operator: Convolution, argument: Affine) -> Affine:

@@ -7,7 +7,8 @@ from ..linear.base import LinearMap
 from ..linear.composite import Block, Product, blocks_of, densified, placed
 from ..linear.entries import entries_at
 from ..linear.maps import Gather, Sparse, gather, typed
-from ..program.language import Unrecordable
+from ..program.holders import symbols_in
+from ..program.language import is_symbolic, surely
 from .affine import ATOM_COLUMNS, OPERATOR_COLUMNS, Affine, summed_entries
 from .columns import Application, Columns
 
@@ -16,14 +17,14 @@ def assemble(affine: Affine, columns: Columns, width: int) -> LinearMap:
     """The linear part of an expression, as a map of all `width` variables."""
     if affine.reach == 0 and affine.selection:
         return gather(affine.selection.columns, affine.selection.values, width)
-    if affine.is_open:
-        if affine.reach:
-            raise Unrecordable("a parameter scales the rows or the columns of a large matrix")
-        return entries_at(*affine.triplets(), (affine.size, width))
-    rows, places, values = affine.triplets()
     if affine.reach == 0:
-        return plain_map(rows, places, values, affine.size, width)
-    blocks = []
+        return plain_map(*affine.triplets(), affine.size, width)
+    blocks = [block for part in affine.known_and_open() for block in _blocks(part, columns, width)]
+    return placed(blocks, affine.size, width)
+
+
+def _blocks(affine: Affine, columns: Columns, width: int) -> list[Block]:
+    (rows, places, values), blocks = affine.triplets(), []
     order = np.argsort(places, kind="stable")
     rows, places, values = rows[order], places[order], values[order]
     first = int(np.searchsorted(places, OPERATOR_COLUMNS))
@@ -37,7 +38,7 @@ def assemble(affine: Affine, columns: Columns, width: int) -> LinearMap:
         outputs = places[first:last] - application.start
         blocks.append(_block(application, rows[first:last], outputs, values[first:last], columns, width))
         first = last
-    return placed(blocks, affine.size, width)
+    return blocks
 
 
 def _block(
@@ -47,7 +48,7 @@ def _block(
     used, local = np.unique(rows, return_inverse=True)
     scale: Steps = 1.0
     if used.size == rows.size == height and isinstance(as_slice(outputs), slice):
-        used, scale = rows, float(values[0]) if (values == values[0]).all() else values
+        used, scale = rows, float(values[0]) if surely((values == values[0]).all()) else values
     else:
         operator = Product(plain_map(local, outputs, values, used.size, height), operator)
 
@@ -59,7 +60,7 @@ def _block(
             scale = scale * inner.scale
         return Block(as_slice(used), scale, operator, inner.index)
     inputs = _columns_in_use(inner)
-    narrow = inner.restricted(inputs) if inputs.size < width else None
+    narrow = inner.restricted(inputs) if inputs.size < width and not symbols_in(inner) else None
     if narrow is None:
         return Block(as_slice(used), scale, Product(operator, inner), slice(0, width))
     return Block(as_slice(used), scale, Product(operator, narrow), as_slice(inputs))
@@ -74,6 +75,8 @@ def _columns_in_use(linear_map: LinearMap) -> Array:
 
 
 def plain_map(rows: Array, columns: Array, values: Array, height: int, width: int) -> LinearMap:
+    if is_symbolic(values):
+        return entries_at(rows, columns, values, (height, width))
     if max(height, width) < 2**31:
         rows, columns = rows.astype(np.int32), columns.astype(np.int32)
     matrix = summed_entries(rows, columns, values, (height, width))
@@ -91,7 +94,8 @@ def pulled_back(affine: Affine, weights: Array, columns: Columns) -> tuple[Array
         # Later operators read earlier ones, so the last one's weights are complete.
         start, operator, argument = columns.application_at(int(pending.max()))
         own = (places >= start) & (places < ATOM_COLUMNS)
-        pull = operator.adjoint(np.bincount(places[own] - start, values[own], operator.shape[0]))
+        outputs = np.bincount(places[own] - start, values[own], operator.shape[0])
+        pull = columns.product(operator, "adjoint", outputs)
         rows, inner_places, inner_values = argument.triplets()
         places = np.concatenate([places[~own], inner_places])
         values = np.concatenate([values[~own], inner_values * pull[rows]])

@@ -1,5 +1,6 @@
 """Turns constraint rows with one entry into bounds, and carries the bounds' multipliers back to them."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ from ..linear.maps import Gather, Sparse
 from ..program.language import is_symbolic, rules_out, settled, variable
 
 
+@dataclass(eq=False, repr=False)
 class Bounds:
-    def __init__(self, size: int) -> None:
-        self.lower, self.upper = np.full(size, -np.inf), np.full(size, np.inf)
-        self.sources: list[Any] = []
-        # For each batch of folded rows: stated row, column, coefficient, and the bounds that they imply.
-        self.rows: list[tuple[Array, Array, Array, Array, Array]] = []
+    lower: Array
+    upper: Array
+    sources: list[Any] = field(default_factory=list)
+    # For each batch of folded rows: stated row, column, coefficient, and the bounds that they imply.
+    rows: list[tuple[Array, Array, Array, Array, Array]] = field(default_factory=list)
 
     def spread(self, multipliers: Array, stated: Array) -> None:
         """Give each bound's multiplier (positive at an upper bound) to the first row that sets that bound."""

@@ -44,6 +44,7 @@ class DualRule(NamedTuple):
 
     rows: slice
     finish: Callable[[Array], Any]
+    divisor: Array | None = None  # it may follow the parameters, so `finish` must not hide it
 
 
 class Collector:

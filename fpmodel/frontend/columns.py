@@ -10,8 +10,11 @@ import scipy.sparse as sp
 from ..linear.arrays import Array
 from ..linear.base import LinearMap
 from ..linear.maps import Dense, Kronecker, Sparse, repeated
+from ..linear.retyped import is_mostly_zero
+from ..program.holders import invoked
 from ..program.language import is_symbolic
 from .affine import ATOM_COLUMNS, OPERATOR_COLUMNS, Affine, Piece, clean_product, identity, piece_of
+from .open_sparse import triplets_of
 
 # Products with fewer entries than this are written out; larger dense ones keep their type.
 WRITTEN_OUT = 20_000
@@ -50,6 +53,7 @@ class Columns:
         self.atom_starts: list[int] = [ATOM_COLUMNS]
         self._operator_end = OPERATOR_COLUMNS
         self._cache = cache
+        self.keeps_types = not cache.get("written out")  # scalar loops take all maps entry by entry
 
     def fresh(self, size: int) -> Affine:
         self.size += size
@@ -90,27 +94,38 @@ class Columns:
         result = identity(self._operator_end, operator.shape[0])
         self._operator_end += operator.shape[0]
         result.reach = max(result.reach, argument.reach)
-        return result if argument.offset is None else result.shifted(operator.apply(argument.offset))
+        if argument.offset is None:
+            return result
+        return result.shifted(self.product(operator, "apply", argument.offset))
+
+    def product(self, operator: LinearMap, direction: str, vector: Array) -> Array:
+        """By "apply" or "adjoint". Either side may hold symbols."""
+        if isinstance(operator, Dense):
+            return getattr(operator, direction)(vector)
+        if not self.keeps_types and is_symbolic(vector) and operator.entries < math.inf:
+            return getattr(Sparse(operator.sparse()), direction)(vector)
+        return invoked(operator, direction, vector, shape=(operator.shape[direction == "adjoint"],))
 
     def application_at(self, column: int) -> Application:
         return self.applications[bisect_right(self.applications, column, key=lambda a: a.start) - 1]
 
     def multiplied(self, matrix: Any, argument: Affine, before: int = 1, after: int = 1) -> Affine:
         """(I ⊗ matrix ⊗ I) · argument, for a dense or sparse matrix."""
-        if is_symbolic(matrix) or argument.is_open:
-            return _open_product(matrix, argument, before, after)
-        if isinstance(matrix, np.ndarray):
+        is_open = is_symbolic(matrix) or argument.is_open
+        if isinstance(matrix, np.ndarray) and (self.keeps_types or not is_open):
             small = matrix.size * before * after <= WRITTEN_OUT or min(matrix.shape) == 1
             if not small and len(matrix) * argument.entries <= before * matrix.shape[1] * after:
                 return _written_out(
                     matrix, argument, before, after
                 )  # most of the argument is empty, as in diag(w)
-            if not small and not _mostly_zero(matrix):
+            if not small and (is_symbolic(matrix) or not is_mostly_zero(matrix)):
                 typed = self._dense(matrix) if before == after == 1 else Kronecker(matrix, before, after)
                 return self.applied(typed, argument)
             written = len(matrix) * argument.entries
-            if small and (written <= 4000 or all(piece.rows is None for piece in argument.pieces)):
+            if small and not is_open and (written <= 4000 or all(p.rows is None for p in argument.pieces)):
                 return _written_out(matrix, argument, before, after)
+        if is_open:
+            return _open_product(matrix, argument, before, after)
         whole = repeated(sp.csr_array(matrix), before, after)
         if argument.selection:
             piece = piece_of(whole, argument.selection.columns)
@@ -125,6 +140,8 @@ class Columns:
 
     def _dense(self, matrix: Array) -> Dense:
         """One Dense for each array, so that its norms are computed once for all uses and solves."""
+        if is_symbolic(matrix):
+            return Dense(matrix)
         key = (matrix.__array_interface__["data"][0], matrix.shape, matrix.strides)
         if key not in self._cache or matrix.flags.writeable:
             contiguous = matrix.flags.c_contiguous or matrix.flags.f_contiguous
@@ -155,21 +172,12 @@ def _written_out(matrix: Array, argument: Affine, before: int, after: int) -> Af
 
 def _open_product(matrix: Any, argument: Affine, before: int, after: int) -> Affine:
     """Entry by entry, since the values are not known yet."""
-    if is_symbolic(matrix):
-        (rows, columns), values = np.indices(matrix.shape).reshape(2, -1), matrix.ravel()
-    else:
-        stored = sp.coo_array(matrix)
-        rows, columns, values = stored.row, stored.col, stored.data
+    rows, columns, values = triplets_of(matrix)
     outer, entry, inner = np.indices((before, rows.size, after)).reshape(3, -1)
     height, width = matrix.shape
     parts = argument.taken((outer * width + columns[entry]) * after + inner).scaled(values[entry])
     product = parts.sent((outer * height + rows[entry]) * after + inner, before * height * after)
     return product if argument.selection or not product.pieces else product.compacted()
-
-
-def _mostly_zero(matrix: Array) -> bool:
-    sample = matrix[:: max(1, len(matrix) // 16)]
-    return all(np.count_nonzero(part) < 0.1 * part.size for part in (sample, matrix))
 
 
 def _triangle_places(shape: tuple[int, ...]) -> Array:

@@ -53,6 +53,18 @@ def _without_rounding(value: Array) -> tuple[Array, Array]:
     return unless_cancelled(value.real, sizes, 4 * EPSILON), unless_cancelled(value.imag, sizes, 4 * EPSILON)
 
 
+def real_symbols(reduction: Complex2Real, symbols: dict[int, Any]) -> dict[int, Any]:
+    """By id, the symbols for the real problem's parameters. A complex one's has both its parts."""
+    found = dict(symbols)
+    for parameter, (real, imaginary) in reduction.canon_methods._parameters.items():
+        if (both := found.pop(parameter.id, None)) is not None:
+            parts = [unless_cancelled(both[k], np.hypot(both[0], both[1]), 4 * EPSILON) for k in (0, 1)]
+            if imaginary is not None and imaginary.shape != parameter.shape:  # of a Hermitian matrix
+                parts[1] = parts[1][np.triu_indices(parameter.shape[0], 1)]
+            found |= {p.id: part for p, part in zip((real, imaginary), parts, strict=True) if p is not None}
+    return found
+
+
 def over_the_reals(problem: Any) -> tuple[Any, Complex2Real, Any]:
     """The real problem, the reduction, and what it needs to go back."""
     zeros = []

@@ -108,18 +108,18 @@ def _norm_bound(into: Collector, constraint: Any, source: Any) -> DualRule | Non
         sides = radius[owners]
         rows = into.add(Box(owners.size, 1, -sides, sides), into.reader.affine(atom.args[0]), source, sides)
         return DualRule(rows, lambda y: _shaped(np.bincount(owners, np.abs(y)), shape))
-    slope: Any = 1.0
+    slope = None
     if squared:
         divisor = dense(into.reader.read(atom.args[1])).item()
         if divisor <= 0:
             return None
         radius = np.sqrt(radius * divisor)
-        slope = 2 * radius / divisor
+        slope = _shaped(2 * radius / divisor, shape)
     argument, count, width = into.grouped(atom.args[0], atom.axis)
     ball, dual_norm = (Ball1, np.inf) if kind is cp.norm1 else (Ball2, 2)
     rows = into.add(ball(count, width, radius), argument, source, np.tile(radius, width))
     return DualRule(
-        rows, lambda y: _shaped(np.linalg.norm(y.reshape(width, count), dual_norm, 0) / slope, shape)
+        rows, lambda y: _shaped(np.linalg.norm(y.reshape(width, count), dual_norm, 0), shape), slope
     )
 
 

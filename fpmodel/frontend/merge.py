@@ -24,6 +24,7 @@ from .assemble import assemble
 from .bounds import Bounds, fold_bounds
 from .collector import Collector, Quadratic, Stated
 from .naming import short_name
+from .open_sparse import triplets_of
 from .stencils import structured, unstacked
 
 # A few terms this large stay apart, since each may have a structure of its own.
@@ -43,13 +44,13 @@ class Merged:
 
 
 def merge(stated: Collector) -> Merged:
-    width = max(stated.reader.columns.size, 1)
+    width, keeps_types = max(stated.reader.columns.size, 1), stated.reader.columns.keeps_types
     places, values = (joined(list(parts)) for parts in zip(*stated.linear, strict=True))
-    bounds = Bounds(width)
+    bounds = Bounds(np.full(width, -np.inf), np.full(width, np.inf))
     linear = np.bincount(places, values, width)
     if not is_symbolic(linear) or np.unique(places).size < places.size:
         linear = unless_cancelled(linear, np.bincount(places, np.abs(values), width))
-    quadratic = _quadratic(stated.quadratics, width)
+    quadratic = _quadratic(stated.quadratics, width, keeps_types)
     form = Form(linear, np.zeros(width), quadratic, bounds.lower, bounds.upper, stated.constant, [])
     _centre_quadratics(form, stated.quadratics)
     merged = Merged(form, [], [], bounds, [part.source for part in stated.quadratics], [])
@@ -60,14 +61,16 @@ def merge(stated: Collector) -> Merged:
         sources = list({id(part.source): part.source for part in group}.values())
         if isinstance(term.function, Box | Zero):
             # A coefficient that may vanish or change its sign gives no bound.
-            term = replace(term, map=entries_of(term.map)) if group[0].argument.is_open else term
+            if isinstance(term.map, Gather) and is_symbolic(term.map.scale):
+                term = replace(term, map=entries_of(term.map))
             rows.append((term, origin, sources))
         elif isinstance(term.function, Square) and isinstance(term.map, Gather):
             fold_squares(form, term.function.weight, term.map, term.offset)
             merged.diagonal_sources += sources
         else:
-            for part in unstacked(on_distinct_entries(term)):
-                _append(merged, structured(part), origin, sources)
+            term = on_distinct_entries(term)
+            for part in map(structured, unstacked(term)) if keeps_types else [term]:
+                _append(merged, part, origin, sources)
     for (term, origin, sources), kept in zip(rows, fold_bounds(bounds, rows), strict=True):
         if kept.size:
             _append(merged, some_rows(term, kept), origin[kept], sources)
@@ -195,37 +198,25 @@ def some_rows(term: Term, kept: Array) -> Term:
     return Term(term.function.take(kept), typed(term.map.sparse()[kept]), term.offset[kept], sizes)
 
 
-def _quadratic(parts: list[Quadratic], width: int) -> LinearMap | None:
-    if is_symbolic(*[value for part in parts for value in (part.scale, part.matrix)]):
-        return _open_quadratic(parts, width)
-    blocks, triplets = [], []
+def _quadratic(parts: list[Quadratic], width: int, keeps_types: bool) -> LinearMap | None:
+    blocks, triplets, whole = [], [], slice(0, width)
     for columns, scale, matrix, *_ in parts:
-        if (
-            isinstance(matrix, np.ndarray)
-            and matrix.size > 10_000
-            and np.count_nonzero(matrix) > matrix.size / 10
-        ):
-            blocks.append(Block(as_slice(columns), scale, Dense(matrix), as_slice(columns)))
-        elif isinstance(matrix, np.ndarray):
-            rows, others = np.nonzero(matrix)
-            triplets.append((scale * matrix[rows, others], columns[rows], columns[others]))
+        is_large = isinstance(matrix, np.ndarray) and matrix.size > 10_000 and keeps_types
+        if is_large and (is_symbolic(matrix) or np.count_nonzero(matrix) > matrix.size / 10):
+            scales = scale * np.ones(columns.size) if is_symbolic(scale) else scale
+            blocks.append(Block(as_slice(columns), scales, Dense(matrix), as_slice(columns)))
         else:
-            entries = sp.coo_array(matrix)
-            triplets.append((scale * entries.data, columns[entries.row], columns[entries.col]))
+            is_plain = type(matrix) is np.ndarray  # for which this is quicker
+            rows, others, values = (
+                (*np.nonzero(matrix), matrix[matrix != 0]) if is_plain else triplets_of(matrix)
+            )
+            triplets.append((columns[rows], columns[others], scale * values))
     if triplets:
-        values, rows, others = (np.concatenate(part) for part in zip(*triplets, strict=True))
-        whole = slice(0, width)
-        blocks.append(
-            Block(whole, 1.0, Sparse(sp.csr_array((values, (rows, others)), (width, width))), whole)
+        rows, others, values = (joined(list(part)) for part in zip(*triplets, strict=True))
+        rest = (
+            entries_at(rows, others, values, (width, width))
+            if is_symbolic(values)
+            else Sparse(sp.csr_array((values, (rows, others)), (width, width)))
         )
+        blocks.append(Block(whole, 1.0, rest, whole))
     return placed(blocks, width, width) if blocks else None
-
-
-def _open_quadratic(parts: list[Quadratic], width: int) -> LinearMap:
-    triplets = []
-    for columns, scale, matrix, *_ in parts:
-        stored = sp.coo_array(np.ones(matrix.shape) if is_symbolic(matrix) else matrix)
-        values = matrix.ravel() if is_symbolic(matrix) else stored.data
-        triplets.append((columns[stored.row], columns[stored.col], scale * values))
-    rows, others, values = (joined(list(part)) for part in zip(*triplets, strict=True))
-    return entries_at(rows, others, values, (width, width))

@@ -1,5 +1,7 @@
 """A cvxpy problem lowered to a Form, with the way back to its variables and constraints."""
 
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -10,7 +12,7 @@ from ..errors import ModelError
 from ..linear.arrays import Array
 from ..program.language import Unrecordable, zeros
 from .affine_atoms import dense
-from .complex import over_the_reals
+from .complex import over_the_reals, real_symbols
 from .leaves import require_values, survey
 from .merge import merge
 from .presolve.presolved import Presolved, presolve
@@ -36,12 +38,12 @@ class Model:
             try:
                 stated, self._duals = recognise(problem, cache)
             except ComplexData:
-                if "open" in cache:
+                if cache.get("written out"):
                     raise Unrecordable("the model has complex numbers") from None
                 self.real_problem, reduction, inverse = over_the_reals(problem)
-                self._complex = reduction, inverse
+                self._complex, self.symbols = (reduction, inverse), real_symbols(reduction, self.symbols)
                 try:
-                    stated, self._duals = recognise(self.real_problem, {})
+                    stated, self._duals = recognise(self.real_problem, {"open": self.symbols})
                 except ComplexData:
                     raise ModelError("A perspective or partial_optimize cannot hold complex data.") from None
             self.merged = merge(stated)
@@ -55,6 +57,18 @@ class Model:
         }
         self.graphed = stated.reader.graphed  # atoms that went through their graph form
         self._stated_rows = stated.rows
+
+    def numbers(self) -> tuple[Any, ...]:
+        """All that can depend on the parameters."""
+        return self.merged.form, self.merged.bounds, self._duals
+
+    def with_numbers(self, numbers: tuple[Any, ...], symbols: dict[int, Any] | None = None) -> "Model":
+        """The same reading, at other values of the parameters."""
+        new = copy(self)
+        new.form, bounds, new._duals = numbers
+        new.merged, new.symbols = replace(self.merged, form=new.form, bounds=bounds), symbols or {}
+        new.presolved = Presolved(new.form, [])
+        return new
 
     def pack(self, values: dict[int, Any], x: Array | None = None) -> Array:
         """The Form's x from values by variable id. Entries that are not given come from `x`, or are zero."""
@@ -89,6 +103,7 @@ class Model:
         if self._duals:
             self.merged.bounds.spread(bound_multipliers, stated)
         duals = {key: rule.finish(stated[rule.rows]) for key, rule in self._duals.items()}
+        duals |= {key: duals[key] / r.divisor for key, r in self._duals.items() if r.divisor is not None}
         if not self._complex:
             return duals
         nothing = {key: np.zeros(slot.shape) for key, slot in self.slots.items()}

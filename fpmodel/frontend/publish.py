@@ -14,6 +14,9 @@ from .affine_atoms import dense
 from .evaluate import value_of
 from .refusals import warn
 
+# Below this many entries, SciPy takes longer over one product than NumPy does over the dense array.
+SMALLEST_KEPT_SPARSE = 400
+
 
 def publish(
     problem: Any, status: str, primal: dict[int, Array], duals: dict[int, Any], value: float | None = None
@@ -100,6 +103,17 @@ def publish_statistics(problem: Any, iterations: int, setup_seconds: float, seco
 def _as_stored(variable: Any, value: Array) -> Any:
     diagonal = variable.attributes["diag"] and not variable.is_complex()
     return sp.diags_array(np.diagonal(value)) if diagonal else value
+
+
+def stored_value(parameter: Any) -> Any:
+    """Like `current_value`, but a large sparse matrix stays one, with its entries in order."""
+    if parameter.ndim == 2 and parameter.size >= SMALLEST_KEPT_SPARSE and parameter._value is not None:
+        value = parameter.value if parameter.sparse_idx is None else parameter.value_sparse
+        if sp.issparse(value):
+            value = sp.csr_array(value, copy=True)
+            value.sum_duplicates()
+            return value
+    return current_value(parameter)
 
 
 def current_value(variable: Any) -> Array | None:

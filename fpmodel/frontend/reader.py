@@ -11,12 +11,14 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from ..errors import ModelError
 from ..linear.arrays import Array
-from ..program.language import is_symbolic
+from ..linear.spectrum import matrix_root
+from ..program.language import call, is_symbolic
 from .affine import ATOM_COLUMNS, Affine, total
 from .affine_atoms import affine_rule, as_affine, dense, positions, require_finite
 from .columns import Columns
@@ -24,12 +26,9 @@ from .graph_rules import GRAPH_RULES
 from .leaves import lineage
 from .naming import short_name
 from .open_parameters import open_value, require_fixed_shape
-from .publish import current_value
+from .publish import SMALLEST_KEPT_SPARSE, current_value
 from .subclasses import as_its_base, own_affine_atom, recast
 from .validate import require_continuous_variable
-
-# Below this many entries, SciPy takes longer over one product than NumPy does over the dense array.
-SMALLEST_KEPT_SPARSE = 400
 
 
 class ComplexData(Exception):
@@ -87,7 +86,7 @@ class Reader:
             if rule is None:
                 node = as_its_base(node)
                 if self._open:
-                    require_fixed_shape(node)
+                    require_fixed_shape(node, self._open)
                 rule = affine_rule(node) or (own_affine_atom if _is_own_affine(node) else None)
             opaque = rule is None and Atom not in lineage(node)
             if defer and rule is None and not opaque and not node.is_constant():
@@ -103,7 +102,7 @@ class Reader:
             args = [deferred[id(arg)] if id(arg) in deferred else values[id(arg)] for arg in node.args]
             if not node.size or not any(isinstance(arg, Affine) for arg in args):
                 value = open_value(node, args) if node.size and is_symbolic(*args) else _evaluated(node, args)
-            elif self._open is not None and type(node) is cp.cumsum and args[0].reach < ATOM_COLUMNS:
+            elif not self.columns.keeps_types and type(node) is cp.cumsum and args[0].reach < ATOM_COLUMNS:
                 value = self._running_sum(node, args[0])
             else:
                 if self._met_infinity and type(node) is MulExpression:
@@ -127,7 +126,9 @@ class Reader:
                 return value
         elif cp.Variable in lineage(leaf):
             return self._variable(leaf)
-        elif self._open and isinstance(leaf, cp.Parameter):
+        elif self._open and isinstance(leaf, cp.Parameter) and leaf.id in self._open:
+            if leaf.is_complex():
+                raise ComplexData
             return self._open[leaf.id]
         if id(leaf) in self._cache:
             return self._cache[id(leaf)][1]
@@ -167,6 +168,10 @@ class Reader:
             return self._perspective(atom, args[0])
         stand_ins = [self._stand_in(value, arg.shape) for arg, value in zip(atom.args, args, strict=True)]
         self._alive += stand_ins
+        if type(atom) is QuadForm and is_symbolic(args[1]):
+            sign, shape = 1.0 if atom.is_atom_convex() else -1.0, args[1].shape
+            root = call(matrix_root, sign * dense(args[1]), shape=shape, name=short_name(atom))
+            return self.read(sign * cp.sum_squares(self._stand_in(root, shape) @ cp.vec(stand_ins[0], "C")))
         if type(atom) is cp.sum_largest and atom.k * atom.size >= atom.args[0].size:
             # All entries count, where cvxpy's graph form would be unbounded below.
             return self.read(cp.sum(stand_ins[0], axis=atom.axis, keepdims=atom.keepdims))

@@ -12,7 +12,6 @@ from ..functions.total_variation import TotalVariation
 from ..linear.arrays import Array
 from ..linear.implicit import Stencil
 from ..linear.maps import Gather, Sparse
-from ..program.language import is_recording
 
 MOST_TAPS, MOST_CHANNELS, FEWEST_ROWS = 9, 6, 2000
 
@@ -22,7 +21,7 @@ def unstacked(term: Term) -> list[Term]:
     function, linear_map = term.function, term.map
     if not (isinstance(function, TwoSlope | Square | Huber) and isinstance(linear_map, Sparse)):
         return [term]
-    if function.size < 2 * FEWEST_ROWS or is_recording():
+    if function.size < 2 * FEWEST_ROWS:
         return [term]
     matrix = linear_map.matrix
     lengths = np.diff(matrix.indptr)
@@ -48,8 +47,6 @@ def structured(term: Term) -> Term:
     """
     function = term.function
     if not isinstance(function, TwoSlope | Norm2 | Square | Huber) or not isinstance(term.map, Sparse):
-        return term
-    if is_recording():  # a program writes all maps out
         return term
     may_be_chain = isinstance(function, TwoSlope) and term.map.entries == 2 * function.size
     if function.width > MOST_CHANNELS or (function.size < FEWEST_ROWS and not may_be_chain):
@@ -107,7 +104,7 @@ def _total_variation(term: Term, stencil: Stencil) -> Term | None:
     slopes: Any = term.function
     weight, taps, width = slopes.upper[0], stencil.taps[0], stencil.length + 1
     chain = stencil.length == slopes.size > 1 and stencil.shifts.tolist() == [0, 1] and taps[0] == -taps[1]
-    if not chain or term.offset.any() or (slopes.upper != weight).any() or (slopes.lower != -weight).any():
+    if not chain or term.offset.any() or not ((slopes.upper == weight) & (slopes.lower == -weight)).all():
         return None
     entries = Gather(slice(stencil.start, stencil.start + width), 1.0, stencil.width)
-    return Term(TotalVariation(1, width, np.array([weight * abs(taps[0])])), entries, np.zeros(width))
+    return Term(TotalVariation(1, width, slopes.upper[:1] * abs(taps[0])), entries, np.zeros(width))

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from copy import copy
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ..compiler.attempts import Attempts, Setting, with_feasibility
 from ..compiler.choose import Chooser, automatic_stages
 from ..compiler.framing import first_frame, is_ordinary
 from ..compiler.names import is_plain_choice, require_known
-from ..compiler.scale import equilibrate
+from ..compiler.scale import equilibrate, still_fits
 from ..compiler.structure import has_large_products
 from ..driver.candidate import Scaling, Start
 from ..driver.driver import Limits, Outcome, Stage, Tally
@@ -21,9 +21,9 @@ from ..driver.judge import Judge
 from ..form.changes import Frame
 from ..form.form import Form
 from ..frontend.audit import Audit
+from ..frontend.leaves import require_values
 from ..frontend.model import Model
-from ..frontend.publish import SOLUTION_PRESENT, current_value, publish, publish_statistics
-from ..frontend.reweight import WeightPath, weight_path
+from ..frontend.publish import SOLUTION_PRESENT, current_value, publish, publish_statistics, stored_value
 from ..frontend.validate import require_convex
 from ..linear.arrays import Array
 from ..linear.base import same
@@ -33,6 +33,9 @@ from .deadline import seconds_left
 from .repeats import Repeats, is_small
 from .result import RESUMES, Result, named_values
 from .threads import collector_paused, one_blas_pool
+
+if TYPE_CHECKING:
+    from ..compiler.update import Follower
 
 ADVICE = {
     "iterations": "The iteration limit came first. Raise max_iter or loosen tol." + RESUMES,
@@ -51,6 +54,9 @@ ADVICE = {
 class FormPlan(Plan):
     form: Form  # as stated
     frame: Frame  # whose own Form is the one that the chooser plans for
+    _scaled: Frame  # the one that the scaling was found for
+    _ordinary: Form | None = None  # the last that was seen to need no new units
+    _threaded: bool
 
     def __init__(
         self,
@@ -70,11 +76,12 @@ class FormPlan(Plan):
         self.problem, self._choices, self._backend = problem, (algorithm, mapping, options), backend
         self._presolves = is_plain_choice(algorithm, mapping, options)
         self._cache: dict[Any, Any] = {}
-        self._path: WeightPath | None = None
+        self._follower: Follower | None = None
         self._solved: tuple[Start, dict[int, Array]] | None = None
         with one_blas_pool(worthwhile=False), collector_paused():
             require_convex(problem)
-            self._lower(None)
+            self._lower(Model(problem, self._cache, self._presolves), None)
+            self._values = [stored_value(parameter).copy() for parameter in self.model.parameters]
             parameters, self._repeats = self.model.parameters, None
             if parameters and not self.keeps_units and is_small(self.form, parameters):
                 self._repeats = Repeats(problem, parameters, algorithm, backend)
@@ -82,28 +89,34 @@ class FormPlan(Plan):
                 self.chooser.first  # noqa: B018
         self._setup_seconds = time.perf_counter() - began
 
-    def _lower(self, earlier: Chooser | None) -> None:
-        model = Model(self.problem, self._cache, self._presolves)
-        values, self._path = _values(model.parameters), None
-        kept = self.frame if earlier and _adopt_maps(model.form, self.form) else None
+    def _lower(self, model: Model, earlier: Chooser | None) -> None:
+        """Takes over from the earlier plan whatever still holds."""
+        alike = earlier is not None and _are_alike(model.form, self.form)
+        kept = self.frame if alike and _adopt_maps(model.form, self.form) else None
         frame = self._framed(model.form, kept)
-        if earlier and kept and _adopt_maps(frame.form, earlier.form):
-            chooser = self._chooser(model, frame.form, earlier.scaling)
-            chooser.inherit(earlier)
-            if chooser.first.name == "forward-backward" and not frame.changes:  # quicker than reading is
-                self._path = weight_path(model, values, earlier.form, self._parameters)
+        if alike and earlier and (frame.changes or self.frame.changes):
+            alike = _are_alike(frame.form, earlier.form)
+        if alike and earlier and (_adopt_maps(frame.form, earlier.form) or self._keeps_scaling(frame)):
+            scaling = earlier.scaling
         else:
-            chooser = self._chooser(model, frame.form, equilibrate(frame.form))
-            if frame.changes and not chooser.fits():
-                frame, chooser = Frame(model.form), self._chooser(model, model.form, equilibrate(model.form))
+            scaling, self._scaled = equilibrate(frame.form), frame
+        chooser = self._chooser(model, frame.form, scaling)
+        if alike and earlier:
+            chooser.inherit(earlier)
+        if frame.changes and not chooser.fits():
+            frame = self._scaled = Frame(model.form)
+            chooser = self._chooser(model, model.form, equilibrate(model.form))
         if self._solved and not kept:
             start, published = self._solved
             fits, same_size = self.form.slices == model.form.slices, start.x.size == model.form.size
             self._solved = (start if fits else start._replace(y=None), published) if same_size else None
         self.model, self.chooser, self.form, self.frame = model, chooser, model.form, frame
-        self._parameters: list[Any] = values
         self._judge: Judge | None = None
-        self._threaded = has_large_products(self.form)
+        self._threaded = self._threaded if kept else has_large_products(self.form)
+
+    def _keeps_scaling(self, frame: Frame) -> bool:
+        stated = not (frame.changes or self._scaled.changes)
+        return stated and still_fits(self.chooser.scaling, self._scaled.form, frame.form)
 
     @property
     def algorithm(self) -> str:  # type: ignore[override]
@@ -122,7 +135,9 @@ class FormPlan(Plan):
         if self.keeps_units:
             return Frame(form)
         with np.errstate(all="ignore"):
-            if earlier and is_ordinary((again := earlier.repeated(form)).form):
+            known, self._ordinary = self._ordinary, None
+            if earlier and is_ordinary((again := earlier.repeated(form)).form, known):
+                self._ordinary = again.form
                 return again
             return first_frame(form)
 
@@ -135,15 +150,21 @@ class FormPlan(Plan):
 
     def refresh(self) -> None:
         """Follow any change of the parameters' values."""
-        values = _values(self.model.parameters)
-        if same(values, self._parameters):
+        values = map(stored_value, self.model.parameters)
+        changed = {k: value for k, value in enumerate(values) if not same(value, self._values[k])}
+        if not changed:
             return
+        from ..compiler.update import Follower
+
         began = time.perf_counter()
-        if self._path and self._path.follow(self.form, values):
-            self._parameters = values
-            self.chooser.keep_only_first()
-        else:
-            self._lower(self.chooser)
+        require_values(self.model.parameters)
+        # The user may edit an array in place while a Form still holds it.
+        now = [changed[k].copy() if k in changed else value for k, value in enumerate(self._values)]
+        self._follower = self._follower or Follower(self.problem, self._cache)
+        self._lower(self._follower.model_at(now, set(changed)), self.chooser)
+        if self._follower.has_followed and not self.chooser.fits():  # as it may with these very numbers
+            self._lower(Model(self.problem, self._cache), self.chooser)
+        self._values = now
         self._setup_seconds += time.perf_counter() - began
 
     @property
@@ -168,7 +189,7 @@ class FormPlan(Plan):
 
     def _without_presolve(self) -> "FormPlan":
         self._presolves, self._solved = False, None
-        self._lower(None)
+        self._lower(Model(self.problem, self._cache), None)
         return self
 
     def _start(self, warm: bool) -> Start | None:
@@ -258,18 +279,23 @@ class FormPlan(Plan):
         return Result(*facts, history, variables, advice, conflicts, values)
 
 
+def _are_alike(form: Form, earlier: Form) -> bool:
+    """Whether the Forms have the same structure, whatever their numbers."""
+
+    def outline(some: Form) -> list[Any]:
+        terms = [(term.function.kind(), type(term.map), term.map.shape) for term in some.terms]
+        return [some.size, type(some.quadratic), terms]
+
+    tests = {"lower": np.isfinite, "upper": np.isfinite, "curvature": np.sign}
+    pairs = ((test, getattr(form, name), getattr(earlier, name)) for name, test in tests.items())
+    return outline(form) == outline(earlier) and all(a is b or same(test(a), test(b)) for test, a, b in pairs)
+
+
 def _adopt_maps(form: Form, earlier: Form) -> bool:
-    """Whether the Forms have the same structure; if so, share the earlier maps with all they have cached."""
-    patterns = [[np.isfinite(f.lower), np.isfinite(f.upper), f.curvature > 0] for f in (form, earlier)]
-    kinds = [[(term.function.kind(), term.map) for term in f.terms] for f in (form, earlier)]
-    if not (same(*patterns) and same(*kinds) and same(form.quadratic, earlier.quadratic)):
-        return False
+    """Share those of the earlier maps that are unchanged, with all they have cached. Says whether all are."""
     for term, old in zip(form.terms, earlier.terms, strict=True):
-        term.map = old.map
-    if "matrix" in vars(earlier):
+        term.map = old.map if same(term.map, old.map) else term.map
+    form.quadratic = earlier.quadratic if same(form.quadratic, earlier.quadratic) else form.quadratic
+    if form.shares_maps(earlier) and "matrix" in vars(earlier):
         form.matrix = earlier.matrix
-    return True
-
-
-def _values(parameters: list[Any]) -> list[Any]:
-    return [None if value is None else value.copy() for value in map(current_value, parameters)]
+    return form.shares_maps(earlier)

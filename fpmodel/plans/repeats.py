@@ -84,12 +84,11 @@ class Repeats:
         with collector_paused():
             try:
                 recorded = record_solve(self.problem, self.parameters, self.algorithm, MOST_FACTOR_WORK)
+                lowered = lower(recorded.program)
             except Unrecordable:
                 self.is_possible = False
                 return False
-            self.compiled = _Compiled(
-                self.problem, self.parameters, recorded, runner(lower(recorded.program))
-            )
+            self.compiled = _Compiled(self.problem, self.parameters, recorded, runner(lowered))
         return True
 
 

@@ -114,7 +114,9 @@ class Recorder:
             return value.node
         if type(value) is float and (known := self._known.get(value)):
             return known
-        array = np.array(value)
+        # Large data that is marked as never changing is shared.
+        is_fixed = type(value) is np.ndarray and value.flags.forc and not value.flags.writeable
+        array = value if is_fixed and value.size > 1000 else np.array(value)
         if array.dtype.kind not in "biuf":
             raise Unrecordable(f"data of type {array.dtype}")
         truth = array.dtype.kind == "b"

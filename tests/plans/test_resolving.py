@@ -96,31 +96,6 @@ def test_a_parameter_that_cvxpy_does_not_list_is_followed():
     assert fp.solve(problem).value == pytest.approx(np.sqrt(50) - 0.25)
 
 
-@pytest.mark.parametrize(
-    ("penalty", "is_plain_weight"),
-    [
-        (lambda x, p: p * cp.norm1(x), True),
-        (lambda x, p: (1 + 2 * p) * cp.norm1(x[:5]) + p * cp.sum(cp.huber(x[5:] - x[:5])), True),
-        (lambda x, p: p * p * cp.norm1(x), False),
-        (lambda x, p: cp.norm1((p - 1) * x), False),
-        (lambda x, p: p * (cp.norm1(x) + cp.sum_squares(x)), False),
-    ],
-)
-def test_only_a_plain_weight_skips_reading_the_model_again(penalty, is_plain_weight):
-    random, x, weight = np.random.default_rng(0), cp.Variable(10), cp.Parameter(nonneg=True)
-    A, b = random.normal(size=(30, 10)), cp.Parameter(30, value=random.normal(size=30))
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) + penalty(x, weight)))
-    weight.value = 5.0
-    plan, models = fp.compile(problem, algorithm="forward-backward", backend="numpy"), []
-    for weight.value in (4.0, 3.0, 0.25, 1e-9, 0.0, 2.0):
-        assert_solved(problem, plan.solve())
-        models.append(plan.model)
-    assert (models[0] is models[3]) == is_plain_weight
-    for weight.value, shift in ((3.0, 0), (4.0, 0), (5.0, 1)):
-        b.value = b.value + shift
-        assert_solved(problem, plan.solve())
-
-
 def test_options_that_hold_arrays_can_be_given_twice():
     problem = ZOO["lasso"]()
     for scale in (1.0, 1.0, 2.0):

@@ -81,4 +81,14 @@ MODELS = {
     "complex": lambda m: [cp.sum_squares((A + 1j * m.P) @ m.z - m.c) + m.lam * cp.norm1(m.z)],
     "sorted weights": lambda m: [m.near + cp.dotsort(m.x, m.p)],
     "recurrence": recurrence,
+    "quadratic bound": lambda m: [m.near, cp.quad_form(m.x - 0.1 * m.p, m.Q) <= 1],
+    "kernel": lambda m: [
+        cp.sum_squares(cp.convolve(m.p, m.x) - 1) + cp.norm1(cp.kron(m.S, m.X) - 1) + m.near
+    ],
+    "spectra of data": lambda m: [
+        m.fit + (cp.normNuc(m.P) + cp.sigma_max(m.P)) * cp.norm1(m.x) / 20 + cp.lambda_max(m.S) * m.x[0]
+    ],
+    "diagonal": lambda m: [
+        cp.sum_squares(A @ cp.diag(m.w) @ m.x - B) + cp.norm1(cp.diag(m.p) @ m.x) + m.near
+    ],
 }

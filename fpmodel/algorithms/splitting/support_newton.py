@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from ...linear.arrays import Array
 from .forward_backward import ForwardBackward
@@ -30,13 +31,13 @@ def _jumped(method: ForwardBackward, hessian: Array, x: Array, product: Array, h
     """The minimiser with x's signs, cut back to those signs; None unless it is better than x."""
     form = method.split.form
     free = np.flatnonzero((x != 0) & (form.lower < x) & (x < form.upper))
-    system = hessian[free][:, free]
+    system = hessian[free].take(free, axis=1)
     system.flat[:: free.size + 1] = system.diagonal() * (1 + 1e-12) + form.curvature[free]
     gradient = product + (half - x) / method.steps
-    try:
-        moved = x[free] - np.linalg.solve(system, gradient[free])
-    except np.linalg.LinAlgError:
+    _, move, failed = dposv(system.T, gradient[free], overwrite_a=True) if free.size else (None, None, True)
+    if failed:
         return None
+    moved = x[free] - move
     new = x.copy()
     new[free] = np.where(method.split.in_direct_term[free] & (moved * x[free] < 0), 0.0, moved)
     new = np.minimum(np.maximum(new, form.lower), form.upper)
