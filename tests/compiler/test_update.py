@@ -49,7 +49,7 @@ def test_parameters_anywhere(name, readings):
     assert followed[2] and followed[3]
 
 
-def large(name):
+def large():
     x, b = cp.Variable(110), cp.Parameter(220)
     w, lam, P = cp.Parameter(220, nonneg=True), cp.Parameter(nonneg=True), cp.Parameter((220, 110))
     X, Y, k = cp.Variable((50, 50)), cp.Parameter((50, 50)), cp.Parameter(40)
@@ -67,28 +67,12 @@ def large(name):
         "convolution": cp.sum_squares(cp.convolve(KERNEL, z - lam) - 1) + cp.sum_squares(z),
         "open convolution": cp.sum_squares(cp.convolve(k, z - lam) - 1) + cp.sum_squares(z),
         "scaled sparse": cp.sum_squares((lam * BAND + BAND @ cp.diag(w[:110])) @ x - 1) + cp.sum_squares(x),
-    }[name]
+    }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "dense",
-        "scaled rows",
-        "scaled columns",
-        "open dense",
-        "kronecker",
-        "quadratic",
-        "stencil",
-        "scaled stencil",
-        "chain",
-        "convolution",
-        "open convolution",
-        "scaled sparse",
-    ],
-)
+@pytest.mark.parametrize("name", large())
 def test_large_maps_keep_their_types(name, readings):
-    problem, random = cp.Problem(cp.Minimize(large(name))), np.random.default_rng(0)
+    problem, random = cp.Problem(cp.Minimize(large()[name])), np.random.default_rng(0)
     for _ in range(3):
         for parameter in problem.parameters():
             parameter.value = drawn(parameter, random, False) + 0.2 * parameter.is_nonneg()
