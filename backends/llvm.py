@@ -61,7 +61,7 @@ define ptr @call_jump_unless(ptr %at) {
 
 
 def object_code(source: str, reorder: bool, llvm: Any, machine: Any) -> bytes:
-    """If it may `reorder`, any arithmetic is regrouped; otherwise only that of `loose_sum(a, b)`."""
+    """If it may `reorder`, arithmetic is regrouped so that sums are vectorised."""
     loops = {node.name: node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef)}
     functions = [_Function(loop, loops, reorder) for loop in loops.values()]
     declared = sorted(set().union(*(function.declared for function in functions)))
@@ -280,8 +280,6 @@ class _Function:
             return self.made(f"fptosi {best} to i64", WHOLE)
         if name == "float":
             return self.converted(best, REAL)
-        if name == "loose_sum":
-            return self.made(f"fadd contract reassoc {best}, {others[0].name}", REAL)
         self.declared.add(f"declare double @{_LIBRARY[name]}({', '.join([REAL] * len(values))})")
         given = ", ".join(str(self.converted(value, REAL)) for value in values)
         return self.made(f"call double @{_LIBRARY[name]}({given})", REAL)

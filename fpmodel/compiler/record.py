@@ -14,13 +14,22 @@ from ..form.changes import Point
 from ..frontend.audit import Audit
 from ..frontend.model import Model
 from ..frontend.naming import short_name
-from ..program.language import Unrecordable, greatest, least, repeat, select, variable, when
+from ..program.language import (
+    Unrecordable,
+    failing_as_unrecordable,
+    greatest,
+    least,
+    repeat,
+    select,
+    variable,
+    when,
+)
 from ..program.nodes import Program
 from ..program.recorder import Recorder
 from ..program.symbols import all_of
 from .attempts import blur_of
 from .open_form import OpenForm
-from .update import failing_as_unrecordable, open_model
+from .update import open_model
 
 INTERIOR = "interior-point"
 RECORDED = (*SPLITTINGS, INTERIOR)

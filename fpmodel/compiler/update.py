@@ -1,7 +1,7 @@
 """The update: a Form's arrays as a recorded function of the parameters, so that the model is read once."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -20,22 +20,13 @@ from ..linear.entries import Entries
 from ..linear.maps import Dense
 from ..linear.retyped import dense_map, evened, sparse_map
 from ..program.holders import filled, parts_of, symbols_in, with_parts
-from ..program.language import RECORDER, Unrecordable, is_symbolic, settled
+from ..program.language import RECORDER, Unrecordable, failing_as_unrecordable, is_symbolic, settled
 from ..program.nodes import MEANINGS, Node
 from ..program.recorder import Recorder
 from ..program.symbols import Symbol, all_of
 
 # After this many recordings that each opened more parameters, all are opened.
 _MOST_WIDENINGS = 4
-
-
-@contextmanager
-def failing_as_unrecordable() -> Iterator[None]:
-    """The model has been read with numbers, so whatever fails now is code that cannot take symbols."""
-    try:
-        yield
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
-        raise Unrecordable(f"the model cannot be read with its parameters left open ({error})") from error
 
 
 def open_model(

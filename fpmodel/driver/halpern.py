@@ -8,7 +8,7 @@ import numpy as np
 
 from ..linear.arrays import Array, norm
 from ..linear.timings import LIFTED_STEP
-from ..program.language import clipped, greatest, is_finite, select, when
+from ..program.language import clipped, fusible, greatest, is_finite, select, when
 from .anderson import Anderson
 from .candidate import Candidate, Start
 
@@ -43,11 +43,16 @@ class Restarted:
     balance: float
     g: Any = None  # the variables' prox
     copies: Any = None  # the lifted terms'
+    kernels: Any = None  # a back end's, which then run the fusible methods
 
     @property
     def parts(self) -> tuple[Any, ...]:
         """The objects whose attributes a step or a new balance changes."""
         return self, self.g, self.copies
+
+    @property
+    def is_fused(self) -> bool:
+        return self.kernels is not None and not self.kernels.patience
 
     def begin(self, start: Start) -> Array:
         """Set up, and return the first state."""
@@ -56,6 +61,7 @@ class Restarted:
     def step(self, state: Array) -> Array:
         raise NotImplementedError
 
+    @fusible
     def look(self, state: Array) -> Array:
         """A step that keeps what `candidate` and `rebalanced` need."""
         return self.step(state)
@@ -87,6 +93,7 @@ class Restarted:
     def anchor_at(self, state: Array) -> Array:
         return state.copy()
 
+    @fusible
     def mix(self, state: Array, anchor: Array, age: int) -> None:
         """One accelerated step, in place."""
         self.blend(state, self.step(state), anchor, age)
@@ -98,6 +105,7 @@ class Restarted:
         kept = (age + 1) / (age + 2)
         return kept * self.relaxation, kept * (1 - self.relaxation), 1 - kept
 
+    @fusible
     def blend(self, state: Array, image: Array, anchor: Array, age: int) -> None:
         of_image, of_state, of_anchor = self.weights(age)
         state *= of_state
@@ -118,6 +126,8 @@ class Restarted:
 
     def iterate(self, start: Start, tol: float, limit: int) -> Iterator[Candidate]:
         """Anderson steps are two or three times quicker on most models; Halpern's have the guarantee."""
+        if self.kernels:
+            self.kernels.forget()  # they hold on to the data of the last solve
         state = self.begin(start)
         steps, age, check = 0, 0, self.check_after(0, limit) if start.y is None else 1
         self.extrapolating = self.accelerate and self.suits_anderson and state.size <= LARGEST_ANDERSON_STATE

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ..program.language import settled, zeros
 from .arrays import Array, Index, Steps, as_indices, as_slice, places_of
 from .base import LinearMap
 from .maps import Dense, Gather, Kronecker, Sparse
@@ -110,16 +111,16 @@ class Blocks(LinearMap):
         return sum(block.map.cost + 3 * CALL + 5e-10 * sum(block.map.shape) for block in self.blocks)
 
     def apply(self, x: Array) -> Array:
-        y = np.zeros(self.height)
+        y = zeros(self.height)
         for rows, scale, part, columns in self.blocks:
             y[rows] += scale * part.apply(x[columns])
-        return y
+        return settled(y)
 
     def adjoint(self, y: Array) -> Array:
-        x = np.zeros(self.width)
+        x = zeros(self.width)
         for rows, scale, part, columns in self.blocks:
             x[columns] += part.adjoint(scale * y[rows])
-        return x
+        return settled(x)
 
     def row_squares(self, weights: Array) -> Array:
         y = np.zeros(self.height)

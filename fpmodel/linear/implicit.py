@@ -9,6 +9,7 @@ import numpy as np
 import scipy.fft
 import scipy.sparse as sp
 
+from ..program.language import is_symbolic, variable
 from .arrays import Array
 from .base import LinearMap
 from .timings import CALL
@@ -61,9 +62,13 @@ class Stencil(LinearMap):
         return x
 
     def apply(self, x: Array) -> Array:
+        if is_symbolic(x):
+            return variable(x).made("stencil", (x,), self.shape[:1], self)
         return self._filter(self.taps, x)
 
     def adjoint(self, y: Array) -> Array:
+        if is_symbolic(y):
+            return variable(y).made("adjoint_stencil", (y,), self.shape[1:], self)
         return self._spread(self.taps, y)
 
     def row_squares(self, weights: Array) -> Array:

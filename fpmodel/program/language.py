@@ -7,12 +7,13 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import reduce
-from typing import Any, NamedTuple
+from functools import reduce, wraps
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 RECORDER: ContextVar[Any] = ContextVar("recorder", default=None)
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class Symbolic:
@@ -73,6 +74,25 @@ def unrecorded() -> Iterator[None]:
         RECORDER.reset(token)
 
 
+@contextmanager
+def failing_as_unrecordable() -> Iterator[None]:
+    """For code that works on numbers, so that whatever fails now is code that cannot take symbols."""
+    try:
+        yield
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise Unrecordable(f"the model cannot be read with its parameters left open ({error})") from error
+
+
+def fusible(method: Method) -> Method:
+    """Marks a method on arrays that a back end may record and compile, by giving its object `kernels`."""
+
+    @wraps(method)
+    def run(self: Any, *args: Any) -> Any:
+        return self.kernels(method, self, args) if self.kernels else method(self, *args)
+
+    return run  # type: ignore[return-value]
+
+
 def call(function: Callable[..., Any], *args: Any, shape: tuple[int, ...], name: str) -> Any:
     """`function(*args)`, which a Program holds as one operation without looking inside.
 
@@ -90,7 +110,9 @@ def variable(value: Any) -> Any:
 
 
 def zeros(*shape: int) -> Any:
-    return variable(np.zeros(shape))
+    if (recorder := RECORDER.get()) is None:
+        return np.zeros(shape)
+    return recorder.symbol(recorder.filled(0.0, shape))
 
 
 def settled(value: Any) -> Any:

@@ -39,6 +39,7 @@ FORMULAS = {
     "log1p": "log1p(a)",
     "where": "b if a != 0.0 else c",
 }
+MIRRORED = {"greater": "less", "greater_equal": "less_equal"}
 
 
 def inner(a: Reals, b: Reals, n: int) -> float:
@@ -60,6 +61,10 @@ def inner(a: Reals, b: Reals, n: int) -> float:
 def add_multiple(out: Written, factor: float, a: Reals, n: int) -> None:
     for i in range(n):
         out[i] += factor * a[i]
+
+
+def add_scaled(out: Written, factor: Reals, a: Reals, n: int) -> None:
+    add_multiple(out, factor[0], a, n)
 
 
 def unbroken(index: Indices, n: int) -> int:

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .language import Unrecordable
-from .loops import FORMULAS
+from .loops import FORMULAS, MIRRORED
 from .nodes import Block, Leave, Node, Program
-from .symbols import places, run_start
+from .places import places, run_start, view_start
 
 WORK, CONSTANTS, INDICES = range(3)
 Place = tuple[int, int]  # one of those three arrays, and an offset in it
 Call = tuple[Any, ...]  # a loop's name, then places and whole numbers
-_MIRRORED = {"greater": "less", "greater_equal": "less_equal"}
 
 
 class Section(NamedTuple):
@@ -97,10 +96,7 @@ class _Lowering:
         cells = {cell for cell, _ in block.moves} if block.kind == "loop" else set()
         for item in block.body:
             if type(item) is Node and item in self.live:
-                offset = 0 if item.op == "reshape" else None
-                if item.op == "index":
-                    offset = run_start(places(item.args[0].shape)[item.detail])
-                if offset is not None:
+                if (offset := view_start(item)) is not None:
                     root, start = self.owner.get(item.args[0], (item.args[0], 0))
                     self.owner[item] = root, start + offset
                 else:
@@ -237,8 +233,8 @@ class _Lowering:
             self._write(node, self.place[node])
             return
         out = self.place[node] = self._fresh(size)
-        if op in _MIRRORED:
-            op, args = _MIRRORED[op], args[::-1]
+        if op in MIRRORED:
+            op, args = MIRRORED[op], args[::-1]
         if op in FORMULAS:
             singles = [self._single(arg) if size > 1 else None for arg in args]
             if None not in singles:
@@ -256,8 +252,19 @@ class _Lowering:
             for arg in args:
                 self._copy((WORK, start), arg, arg.size)
                 start += arg.size
+        elif op in ("stencil", "adjoint_stencil"):
+            self._stencil(node, out)
         else:
             self.calls.append(self._call(node, out, [self._at(arg) for arg in args]))
+
+    def _stencil(self, node: Node, out: Place) -> None:
+        stencil, (space, start) = node.detail, self._at(node.args[0])
+        self.calls.append(("fill", out, self._pooled(CONSTANTS, 0.0), node.size))
+        for row, tap in np.argwhere(stencil.taps).tolist():
+            ends = row * stencil.length, int(stencil.start + stencil.shifts[tap])
+            target, source = ends if node.op == "stencil" else ends[::-1]
+            operands = self._pooled(CONSTANTS, stencil.taps[row, tap]), (space, start + source)
+            self.calls.append(("add_scaled", (WORK, out[1] + target), *operands, stencil.length))
 
     def _write(self, node: Node, out: Place) -> None:
         op, value = node.op, node.args[-1]

@@ -83,6 +83,8 @@ def work_of(node: Node) -> float:
         return 2 * node.detail.entries + 10 * node.size
     if node.op in ("product", "adjoint_product"):
         return node.args[0].size + 3 * node.size
+    if node.op in ("stencil", "adjoint_stencil"):
+        return 0.4 * (node.detail.entries + node.size)
     if node.op == "sort":
         return 5 * node.size * math.log2(node.shape[0] + 1)
     each = 15.0 if node.op in ("exp", "log", "log1p", "power") else 0.4
@@ -127,6 +129,8 @@ MEANINGS: dict[str, Callable[..., Any]] = {
     "maximum_at": lambda index, a, values: _raised(a, index, values),
     "product": lambda pattern, values, x: pattern.matrix(values) @ x,
     "adjoint_product": lambda pattern, values, y: y @ pattern.matrix(values),
+    "stencil": lambda stencil, x: stencil.apply(x),
+    "adjoint_stencil": lambda stencil, y: stencil.adjoint(y),
     "dense_solve": lambda _, a, b: np.linalg.solve(a, b),
     "call": _called,
 }

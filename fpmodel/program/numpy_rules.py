@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .patterns import Pattern
-from .symbols import COMPOSITES, FUNCTIONS, Symbol, places
+from .places import places
+from .symbols import COMPOSITES, FUNCTIONS, Symbol
 
 
 def _matmul(like: Symbol, first: Any, second: Any) -> Symbol:

@@ -61,8 +61,14 @@ class Recorder:
         return Program(self._whole, self.inputs, nodes, cells)
 
     def input(self, name: str, present: Any) -> Symbol:
-        node = self.inputs[name] = Node("input", (), np.shape(present), name, self._whole, False)
-        node.value, node.name = np.array(present, dtype=float), name
+        symbol = self.unknown(name, np.shape(present))
+        symbol.node.value = np.array(present, dtype=float)
+        return symbol
+
+    def unknown(self, name: str, shape: tuple[int, ...]) -> Symbol:
+        """An input without a present value."""
+        node = self.inputs[name] = Node("input", (), shape, name, self._whole, False)
+        node.name = name
         return Symbol(self, node)
 
     def keep(self, owner: Any, **first: Any) -> None:
@@ -112,22 +118,35 @@ class Recorder:
     def node(self, value: Any) -> Node:
         if type(value) is Symbol:
             return value.node
-        if type(value) is float and (known := self._known.get(value)):
+        if type(value) is Node:
+            return value
+        if type(value) is float:
+            if (known := self._known.get(value)) is None:
+                known = self._known[value] = self.filled(value, ())
             return known
-        # Large data that is marked as never changing is shared.
-        is_fixed = type(value) is np.ndarray and value.flags.forc and not value.flags.writeable
-        array = value if is_fixed and value.size > 1000 else np.array(value)
+        array = np.asarray(value)
         if array.dtype.kind not in "biuf":
             raise Unrecordable(f"data of type {array.dtype}")
         truth = array.dtype.kind == "b"
-        node = Node("constant", (), array.shape, None, self._whole, truth)
-        node.value = array if truth else array.astype(float, copy=False)
         if array.size:
-            first = array.flat[0]
-            if array.size == 1 or (first == array.flat[-1] and (array == first).all()):
-                node.detail = float(first)  # all entries are this
-        if type(value) is float:
-            self._known[value] = node
+            first = array.item(0)
+            if (
+                not any(array.strides)
+                or array.size == 1
+                or (first == array.item(-1) and (array == first).all())
+            ):
+                return self.filled(float(first), array.shape, truth)
+        node = Node("constant", (), array.shape, None, self._whole, truth)
+        # Large data that is marked as never changing is shared.
+        is_fixed = array.size > 1000 and array.flags.forc and not array.flags.writeable
+        node.value = array.astype(bool if truth else float, copy=not is_fixed)
+        return node
+
+    def filled(self, value: float, shape: tuple[int, ...], truth: bool = False) -> Node:
+        """A constant whose entries are all its detail, and take no memory."""
+        node = Node("constant", (), shape, value if 0 not in shape else None, self._whole, truth)
+        one = np.array(value, dtype=bool if truth else float)
+        node.value = np.ndarray(shape, one.dtype, one, 0, (0,) * len(shape)) if shape else one
         return node
 
     def make(
@@ -140,7 +159,7 @@ class Recorder:
             elif arg.block.closed:
                 raise Unrecordable("a value is used outside the loop or branch that made it")
         if 0 in shape:
-            return self.node(np.zeros(shape, dtype=bool if truth else float))
+            return self.filled(0.0, shape, truth)
         if constants == len(args) and op not in ("factor", "solve"):
             return self.node(computed(op, detail, [arg.value for arg in args]))
         if op in SIMPLIFIED and (simpler := simplified(self, op, args, shape, truth)) is not None:

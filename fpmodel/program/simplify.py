@@ -46,9 +46,9 @@ def simplified(
     elif op == "hypot" and 0.0 in values:
         kept = recorder.make("absolute", (args[values[0] == 0],), shape)
     elif op in _ABSORBING and _ABSORBING[op] in values:
-        return recorder.node(np.full(shape, _ABSORBING[op], dtype=bool if truth else float))
+        return recorder.filled(_ABSORBING[op], shape, truth)
     elif op == "divide" and values[0] == 0:
-        return recorder.node(np.zeros(shape))
+        return recorder.filled(0.0, shape)
     elif op in _NEUTRAL_ON_THE_RIGHT and values[1] == _NEUTRAL_ON_THE_RIGHT[op]:
         kept = first
     elif op in _NEUTRAL and values[0] == _NEUTRAL[op]:

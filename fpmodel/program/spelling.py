@@ -46,6 +46,17 @@ def literal(value: float, truth: bool = False) -> Text:
     return Text(code, UNARY if code.startswith("-") else TIGHT)
 
 
+def _filtered(stencil: Any, array: str, forward: bool) -> Text:
+    rows, n = [], stencil.length
+    for k, taps in enumerate(stencil.taps.tolist()):
+        terms = []
+        for weight, at in zip(taps, (stencil.start + stencil.shifts).tolist(), strict=True):
+            padded = f"np.pad({array}[{k * n}:{k * n + n}], ({at}, {stencil.width - at - n}))"
+            terms += [f"{weight!r} * {f'{array}[{at}:{at + n}]' if forward else padded}"] * bool(weight)
+        rows.append(" + ".join(terms) or f"zeros({n if forward else stencil.width})")
+    return Text(f"join([{', '.join(rows)}])") if forward else Text(" + ".join(rows), SUM)
+
+
 class Speller:
     """`stored(array)` gives the code for data, and `argument(node)` that for any other node."""
 
@@ -121,6 +132,8 @@ class Speller:
                 return Text(f"np.bincount({self.stored(detail[0])}, {codes[0]}, {detail[1]})")
             case "maximum_at":
                 return Text(f"raised({codes[0]}, {self.stored(detail)}, {codes[1]})")
+            case "stencil" | "adjoint_stencil":
+                return _filtered(detail, first, op == "stencil")
             case "matrix":
                 places = self.stored(np.array([detail.rows, detail.columns]))
                 return Text(f"sp.csr_array(({codes[0]}, {places}), {detail.shape})")

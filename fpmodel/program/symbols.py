@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import lru_cache, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from .language import Symbolic, Unrecordable
 from .nodes import Node, evaluate
+from .places import hollow, places, run_of, run_start
 
 COMPARISONS = {"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"}
 TESTS = COMPARISONS | {"logical_and", "logical_or", "logical_not", "isfinite", "isinf", "isnan"}
@@ -147,8 +148,11 @@ class Symbol(Symbolic):
         return key.copy() if type(key) is np.ndarray else int(key) if isinstance(key, np.integer) else key
 
     def __getitem__(self, key: Any) -> Any:
+        node = self.node
+        if run := run_of(key, node.shape):
+            return self._view(self._run(node, run), key)
         key = self._plain(key)
-        picked, node = places(self.shape)[key], self.node
+        picked = places(self.shape)[key]
         if picked.ndim == self.ndim == 1 and picked.size and type(key) is not tuple:
             part = self._entries(node, picked)
         elif type(key) is tuple and not key:
@@ -162,20 +166,27 @@ class Symbol(Symbolic):
         """Of a vector, straight from where they first were, and as a slice if they can be."""
         if node.op == "index" and len(node.args[0].shape) == 1:
             node, picked = node.args[0], places(node.args[0].shape)[node.detail][picked]
-        first = run_start(picked)
-        if node.op == "concatenate" and first is not None and picked.size < node.size:
-            return FUNCTIONS["concatenate"](self, self._pieces(node, first, first + picked.size))
-        if first is None or picked.size < node.size:
-            key = np.array(picked) if first is None else slice(first, first + picked.size)
-            node = self.recorder.make("index", (node,), picked.shape, key, node.truth)
-        return Symbol(self.recorder, node)
+        if (first := run_start(picked)) is not None:
+            return self._run(node, range(first, first + picked.size))
+        return self.made("index", (node,), picked.shape, np.array(picked), node.truth)
+
+    def _run(self, node: Node, run: range) -> "Symbol":
+        if len(run) == node.size:
+            return Symbol(self.recorder, node)
+        if node.op == "index" and (outer := run_of(node.detail, node.args[0].shape)):
+            return self._run(node.args[0], outer[run.start : run.stop])
+        if node.op == "index" and len(node.args[0].shape) == 1:
+            return self._entries(node, places(node.shape)[run.start : run.stop])
+        if node.op == "concatenate":
+            return FUNCTIONS["concatenate"](self, self._pieces(node, run.start, run.stop))
+        return self.made("index", (node,), (len(run),), slice(run.start, run.stop), node.truth)
 
     def _pieces(self, node: Node, start: int, stop: int) -> list["Symbol"]:
         """Of a vector, between two places."""
         found = []
         for part in node.args if node.op == "concatenate" else (node,):
             if max(start, 0) < min(stop, part.size):
-                found.append(Symbol(self.recorder, part)[max(start, 0) : min(stop, part.size)].copy())
+                found.append(self._run(part, range(max(start, 0), min(stop, part.size))))
             start, stop = start - part.size, stop - part.size
         return found
 
@@ -191,16 +202,19 @@ class Symbol(Symbolic):
             self.write(self.made("put_row", (self, key, value), self.shape).node)
         elif type(key) is Symbol and not np.shape(value):
             self.write(self.elementwise("where", key, value, self).node)
-        elif (picked := places(self.shape)[key := self._plain(key)]).size:
-            node, first = self.node, run_start(picked) if picked.ndim == self.ndim == 1 else None
+        else:
+            if not (run := run_of(key, self.shape)):
+                picked = places(self.shape)[key := self._plain(key)]
+                if not picked.size:
+                    return
+                first = run_start(picked) if picked.ndim == self.ndim == 1 else None
+                run = range(0) if first is None else range(first, first + picked.size)
+            node = self.node
             # A vector that is filled piece by piece is those pieces, end to end.
-            pieced = node.op in ("constant", "concatenate") or picked.size == self.size
-            if first is not None and pieced and np.shape(value) == picked.shape:
-                before, after = (
-                    self._pieces(node, 0, first),
-                    self._pieces(node, first + picked.size, self.size),
-                )
-                self.write(FUNCTIONS["concatenate"](self, [*before, value, *after]).node)
+            pieced = node.op in ("constant", "concatenate") or len(run) == node.size
+            if run and pieced and np.shape(value) == (len(run),):
+                parts = [*self._pieces(node, 0, run.start), value, *self._pieces(node, run.stop, node.size)]
+                self.write(FUNCTIONS["concatenate"](self, parts).node)
             else:
                 self.write(self.made("put", (self, value), self.shape, key, node.truth).node)
 
@@ -216,7 +230,7 @@ class Symbol(Symbolic):
         return self.reshape(()).copy()
 
     def reshape(self, *shape: Any, order: str = "C") -> "Symbol":
-        shape = places(self.shape).reshape(*shape).shape
+        shape = hollow(self.shape).reshape(*shape).shape
         if order == "F":
             return self.T.reshape(shape[::-1]).T
         source = self.node.args[0] if self.node.op == "reshape" else self.node
@@ -339,6 +353,8 @@ class Symbol(Symbolic):
     def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, out: Any = None, **keywords: Any) -> Any:
         op = _SYNONYMS.get(ufunc.__name__, ufunc.__name__)
         target = args[0] if method == "at" else out[0] if out else None
+        if type(target) is np.ndarray and not target.size:
+            return target
         if keywords or (target is not None and type(target) is not Symbol):
             raise Unrecordable(f"np.{op} writes a symbol into a plain array")
         if method == "at" and op in ("maximum", "minimum"):
@@ -367,25 +383,6 @@ class Symbol(Symbolic):
         if name not in FUNCTIONS:
             raise Unrecordable(f"np.{name} has no counterpart in a program")
         return FUNCTIONS[name](self, *args, **keywords)
-
-
-@lru_cache(maxsize=256)
-def _numbered(shape: tuple[int, ...]) -> Any:
-    return np.arange(math.prod(shape)).reshape(shape)
-
-
-def places(shape: tuple[int, ...]) -> Any:
-    """Each entry's place in the flat array. Never write to it."""
-    return _numbered(shape) if math.prod(shape) < 5000 else np.arange(math.prod(shape)).reshape(shape)
-
-
-def run_start(picked: Any) -> int | None:
-    """The first of these places, if they are consecutive."""
-    flat = picked.ravel()
-    first = int(flat[0])
-    if flat.size > 1 and (flat[-1] - first != flat.size - 1 or not (flat[1:] > flat[:-1]).all()):
-        return None
-    return first
 
 
 def all_of(conditions: list[Any]) -> Any:

@@ -6,10 +6,15 @@ import sys
 import cvxpy as cp
 import numpy as np
 import pytest
-from fpmodel_backends import elf, kernels, loops, native
-from fpmodel_backends.fused import FusedPrimalDual
+import scipy.sparse as sp
+from fpmodel_backends import elf, kernels, loops, native, numba_backend
+from fpmodel_backends.passes import Passes
+from program_tools import recorded
 
 import fpmodel as fp
+from fpmodel.driver import halpern
+from fpmodel.functions.norms import Norm2
+from fpmodel.program.fusion import can_overwrite, fused
 
 
 def image_model(name):
@@ -17,29 +22,84 @@ def image_model(name):
     image, X = random.random((48, 50)), cp.Variable((48, 50))
     seen = random.random(image.shape) < 0.4
     across, down = cp.diff(X, axis=1), cp.diff(X, axis=0)
+    blurred = fp.convolve2d(np.ones((5, 5)) / 25, X, "same")
     cost, constraints = {
         "inpainting": (cp.tv(X), [X[seen] == image[seen]]),
         "mixed": (cp.norm1(X - image) + cp.norm1(across - 0.1) + cp.sum(cp.huber(down, 0.1)), [X <= 0.9]),
-        "blurred": (
-            cp.sum_squares(fp.convolve2d(np.ones((5, 5)) / 25, X, "same") - image) + cp.sum_squares(down),
-            [],
-        ),
+        "blurred": (cp.sum_squares(blurred - image) + cp.sum_squares(down), []),
+        "counts": (cp.sum(cp.kl_div(1 + image, X)) + 0.1 * cp.tv(X), []),
+        "labels": (cp.sum(cp.logistic(cp.multiply(image - 0.5, X))) + 0.1 * cp.tv(X), [cp.abs(X) <= 3]),
+        "scattered": (cp.norm1(X[seen] - image[seen]) + cp.norm(X[:2] - 1, "fro") + cp.tv(X), []),
+        "low rank": (cp.normNuc(X - image) + 0.1 * cp.tv(X), []),
     }[name]
     return cp.Problem(cp.Minimize(cost), constraints)
 
 
-@pytest.mark.parametrize("name", ["inpainting", "mixed", "blurred"])
-@pytest.mark.parametrize("entries_per_thread", [10**6, 500])
-def test_fused_kernels_take_the_same_steps_as_numpy(name, entries_per_thread, monkeypatch):
-    monkeypatch.setattr(kernels, "ENTRIES_PER_THREAD", entries_per_thread)
-    iterates = []
-    for backend in ("numpy", "numba"):
-        plan = fp.compile(image_model(name), algorithm="primal-dual", backend=backend)
-        method = plan.chooser.first.algorithm
-        assert isinstance(method, FusedPrimalDual) == (backend == "numba")
-        method.check_after = lambda steps, limit: limit  # checks are spaced by cost, and may prompt restarts
-        iterates.append(next(iter(plan.solve(max_iter=45, tol=1e-12).variables.values())))
+def iterates_on(backend, problem, algorithm, steps):
+    plan = fp.compile(problem, algorithm=algorithm, backend=backend)
+    method = plan.chooser.first.algorithm
+    method.check_after = lambda steps, limit: limit  # checks are spaced by cost, and may prompt restarts
+    found = next(iter(plan.solve(max_iter=steps, tol=1e-12, warm_start=False).variables.values()))
+    traces = list(method.kernels.traces.values()) if method.kernels else []
+    assert all(traces) and bool(traces) == (backend == "numba")
+    return found
+
+
+@pytest.mark.parametrize(
+    "name", ["inpainting", "mixed", "blurred", "counts", "labels", "scattered", "low rank"]
+)
+@pytest.mark.parametrize("algorithm", ["primal-dual", "fm-hsdm", "douglas-rachford"])
+def test_fused_kernels_take_the_same_steps_as_numpy(name, algorithm, monkeypatch):
+    monkeypatch.setattr(halpern, "ANDERSON_STEPS", 5)  # extrapolating magnifies rounding
+    iterates = [iterates_on(backend, image_model(name), algorithm, 45) for backend in ("numpy", "numba")]
+    np.testing.assert_allclose(*iterates, atol=1e-7 if algorithm == "douglas-rachford" else 1e-9)
+
+
+def test_threads_take_the_same_steps(monkeypatch):
+    alone = iterates_on("numba", image_model("mixed"), "primal-dual", 45)
+    monkeypatch.setattr(kernels, "ENTRIES_PER_THREAD", 500)
+    monkeypatch.setattr(kernels, "thread_count", lambda: 3)
+    np.testing.assert_allclose(
+        iterates_on("numba", image_model("mixed"), "primal-dual", 45), alone, atol=1e-12
+    )
+
+
+def test_a_long_run_without_a_stencil_is_fused_on_the_way(monkeypatch):
+    monkeypatch.setattr(numba_backend, "FEWEST_FUSED_ROWS", 100)
+    monkeypatch.setattr(numba_backend, "STEPS_BEFORE_FUSING", 8)
+    A, x = sp.random_array((300, 40), density=0.1, rng=0), cp.Variable(40)
+    problem = cp.Problem(cp.Minimize(cp.norm1(A @ x - np.sin(np.arange(300)))), [x >= -1])
+    iterates = [iterates_on(backend, problem, "primal-dual", 20) for backend in ("numpy", "numba")]
     np.testing.assert_allclose(*iterates, atol=1e-9)
+
+
+def test_a_step_that_cannot_be_recorded_stays_on_numpy(monkeypatch):
+    prox = Norm2.prox
+    monkeypatch.setattr(Norm2, "prox", lambda self, v, step: prox(self, v, step) if v[0] < np.inf else v)
+    plan = fp.compile(image_model("inpainting"), algorithm="primal-dual", backend="numba")
+    assert plan.solve(tol=1e-3).status == "optimal"
+    assert None in plan.chooser.first.algorithm.kernels.traces.values()
+
+
+@pytest.mark.parametrize(
+    ("code", "in_place"),
+    [
+        (lambda v: np.concatenate([2 * v[:6], v[6:] + 1]), True),
+        (lambda v: np.concatenate([v[6:] + 1, 2 * v[:6]]), False),
+        (lambda v: np.concatenate([v[:1], v[1:] - v[:-1]]), False),
+        (lambda v: v / v[0], True),
+        (lambda v: np.concatenate([2 * v[:6], v[:6] + np.sort(np.exp(v[6:]))]), False),
+    ],
+)
+def test_an_array_is_overwritten_only_after_it_has_been_read(code, in_place):
+    program = recorded(code, 12)
+    nodes, out = [node for node in program.block.body if node in program.live()], program.outputs["out"]
+    assert can_overwrite(fused(nodes, [out], set()), program.inputs["v"], out) == in_place
+    passes, v = Passes(program, set(), {"out": "v"}, {}), np.arange(1.0, 13) / 4
+    expected = code(v)
+    passes.set("v", v)
+    passes.run()
+    np.testing.assert_allclose(v, expected)
 
 
 def test_the_compiled_total_variation_loop_equals_the_interpreted_one():

@@ -9,6 +9,7 @@ from function_cases import CASES
 from program_tools import BACK_ENDS, recorded
 
 from fpmodel.linear.entries import OrderedKKT, entries_of
+from fpmodel.linear.implicit import Stencil
 from fpmodel.linear.maps import Sparse
 from fpmodel.program.language import Unrecordable, call, greatest, repeat, select, variable, when, zeros
 from fpmodel.program.lowering import lower
@@ -16,6 +17,7 @@ from fpmodel.program.nodes import evaluate
 
 RANDOM = np.random.default_rng(0)
 M, INDEX = RANDOM.standard_normal((5, 12)), RANDOM.integers(12, size=20)
+STENCIL = Stencil(np.array([[1.0, -2.0, 0.0], [0.5, 0.0, 3.0]]), np.array([0, 1, 4]), 1, 6, 12)
 # Short rows, long ones, and long ones without gaps.
 S = sp.csr_array(RANDOM.standard_normal((9, 12)) * (RANDOM.random((9, 12)) < [[0.2], [0.8], [1.0]] * 3))
 
@@ -48,6 +50,13 @@ def rows_by_number(v):
     return run.rows
 
 
+def in_pieces(v):
+    rows = np.concatenate([v[:2] * v[5], 1 + v[2:], np.exp(v[:6])]).reshape(3, 6)
+    out = (rows / np.sqrt((rows * rows).sum(axis=0)) - rows.min(axis=0)).ravel()
+    out[4:9] = v[7]
+    return out + np.log(1 + out * out)
+
+
 def raised(v):
     out = variable(np.full(12, -0.5))
     np.maximum.at(out, INDEX[:12], v)
@@ -65,6 +74,8 @@ CODE = {
     "products": lambda v: (M @ v) @ M + (v @ S.T) @ S + (v.reshape(3, 4) @ M[:4, :4]).ravel(),
     "solving": lambda v: np.linalg.solve(M @ M.T + np.eye(5) * (v @ v), v[:5]),
     "choices": lambda v: select(v[0] > 0, v, 2 * v) * greatest(v[1], v[2], 0.1),
+    "stencil": lambda v: STENCIL.adjoint(np.maximum(STENCIL.apply(2 * v), 0.1)) - v,
+    "pieces": in_pieces,
     "views": written_through_views,
     "loop": swapped_in_a_loop,
     "rows": rows_by_number,
@@ -80,7 +91,7 @@ def test_every_back_end_computes_what_numpy_does(name, back_end):
         assert np.allclose(run(v), np.ravel(CODE[name](v.copy())), rtol=1e-12, atol=1e-12)
 
 
-@pytest.mark.parametrize("back_end", BACK_ENDS)
+@pytest.mark.parametrize("back_end", ["machine", "c", "python"])
 @pytest.mark.parametrize("density", [0.1, 0.5, 1.0])
 def test_a_recorded_factorisation_solves(back_end, density):
     G = sp.random_array((30, 14), density=density, rng=0, format="csr")
@@ -96,14 +107,15 @@ def test_a_recorded_factorisation_solves(back_end, density):
     assert np.allclose(whole @ BACK_ENDS[back_end](recorded(solved, 44))(v), v, atol=1e-10)
 
 
+@pytest.mark.parametrize("back_end", ["machine", "passes"])
 @pytest.mark.parametrize("name", CASES)
-def test_a_recorded_prox_is_the_prox(name):
+def test_a_recorded_prox_is_the_prox(name, back_end):
     function = CASES[name][0]
     if not function.recordable:
         with pytest.raises((Unrecordable, AttributeError, TypeError)):
             recorded(lambda v: function.prox(v, 0.7), function.size)
         return
-    run = BACK_ENDS["machine"](recorded(lambda v: function.prox(v, 0.7), function.size))
+    run = BACK_ENDS[back_end](recorded(lambda v: function.prox(v, 0.7), function.size))
     for v in 3 * np.random.default_rng(1).standard_normal((3, function.size)):
         with np.errstate(all="ignore"):
             assert np.allclose(run(v), function.prox(v, 0.7), rtol=1e-9, atol=1e-9)
@@ -120,6 +132,7 @@ def test_a_call_is_evaluated_whole_and_has_no_scalar_loops():
     program = recorded(code, 9)
     assert np.allclose(code(np.ones(9)), [3, 3, 9])
     assert np.allclose(evaluate(program.outputs["out"]), [3, 3, 9])
+    assert np.allclose(BACK_ENDS["passes"](program)(np.ones(9)), [3, 3, 9])
     with pytest.raises(Unrecordable, match="the spectrum is a call"):
         lower(program)
 

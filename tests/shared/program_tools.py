@@ -12,6 +12,7 @@ import pytest
 from fpmodel_backends.c import program_text
 from fpmodel_backends.emit import short_program, short_runtime
 from fpmodel_backends.machine import Machine
+from fpmodel_backends.passes import Passes
 
 from fpmodel.program.listing import Listing
 from fpmodel.program.lowering import lower
@@ -45,6 +46,16 @@ def on_machine(program):
     return _runner(machine.lowered, machine.work, machine.run)
 
 
+def in_passes(program):
+    passes = Passes(program, set(), {}, {})
+
+    def call(v):
+        passes.set("v", v)
+        return passes.run()["out"].ravel()
+
+    return call
+
+
 def in_c(program):
     lowered = lower(program)
     entry = "\nvoid begin(double *w) { reset(w); }\nvoid go(double *w) { run(w); }\n"
@@ -70,4 +81,4 @@ def in_python(program):
     return lambda v: np.ravel(names["run"](v))
 
 
-BACK_ENDS = {"machine": on_machine, "c": in_c, "python": in_python}
+BACK_ENDS = {"machine": on_machine, "passes": in_passes, "c": in_c, "python": in_python}

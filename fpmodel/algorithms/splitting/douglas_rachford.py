@@ -18,7 +18,7 @@ from ...linear.explicit import explicit_square
 from ...linear.kkt import KKT
 from ...linear.timings import REFLECTED_STEP
 from ...mappings.base import Mapping
-from ...program.language import hypot, variable, zeros
+from ...program.language import fusible, hypot, variable, zeros
 from .balance import first_balance
 from .parts import Copies, Separable
 
@@ -139,6 +139,7 @@ class DouglasRachford(Restarted):
         self.x, self.y = solution[0], solution[1] * self.scale
         return np.concatenate([self.x, v[width:] + self.u_steps * self.y[:count]])
 
+    @fusible
     def look(self, state: Array) -> Array:
         image = self.step(state)
         self._centre()

@@ -22,7 +22,7 @@ from ...linear.arrays import Array, norm
 from ...mappings.base import Mapping
 from ...program.language import greatest, least, root, zeros
 from .balance import first_balance
-from .parts import Copies, Separable, Smooth
+from .parts import Copies, Separable, Smooth, fused_seconds
 
 
 class FejerMonotone(Restarted):
@@ -48,6 +48,8 @@ class FejerMonotone(Restarted):
 
     @cached_property
     def step_cost(self) -> float:  # type: ignore[override]
+        if self.is_fused:
+            return fused_seconds(self.split, self.dual_end + self.set.height) + self.mapping.cost
         parts = self.f.cost + self.g.cost + self.copies.cost + self.mapping.cost + 2 * self.set.map.cost
         return parts + 2e-5 + 5e-9 * self.dual_end
 

@@ -9,11 +9,24 @@ from ...form.form import Term
 from ...form.split import Split
 from ...functions.piecewise import TwoSlope
 from ...linear.arrays import Array, Steps, consecutive, joined, uniform
+from ...linear.implicit import Stencil
 from ...linear.maps import Gather
 from ...linear.one_pass import there_and_back
 from ...linear.spectrum import largest_eigenvalue
+from ...linear.timings import FUSED_SEARCH, FUSED_STEP, ROOTS
 from ...program.language import possibly
 from .budget import Budget
+
+
+def fused_seconds(split: Split, state: int) -> float:
+    """For a step in fused passes over a state of this size, and the calls between them."""
+    form = split.form
+    seconds = FUSED_STEP.of(state) + (form.quadratic.cost if form.quadratic else 0.0)
+    for place, term in enumerate(form.terms):
+        function, is_called = term.function, place not in split.direct and not isinstance(term.map, Stencil)
+        searching = FUSED_SEARCH * max(function.cost - ROOTS.of(function.size), 0.0)
+        seconds += 2 * term.map.cost * is_called + (searching if function.recordable else function.cost)
+    return seconds
 
 
 class Smooth:

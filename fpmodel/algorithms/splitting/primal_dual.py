@@ -15,7 +15,7 @@ from ...mappings.diagonal import AveragedProjections
 from ...program.language import hypot, root, zeros
 from .balance import first_balance
 from .fm_hsdm import FejerMonotone
-from .parts import Copies, Separable, Smooth
+from .parts import Copies, Separable, Smooth, fused_seconds
 
 
 class PrimalDual(Restarted):
@@ -33,6 +33,8 @@ class PrimalDual(Restarted):
 
     @cached_property
     def step_cost(self) -> float:  # type: ignore[override]
+        if self.is_fused:
+            return fused_seconds(self.split, self.width + self.set.height)
         parts = self.f.cost + self.g.cost + self.copies.cost + 2 * self.set.map.cost
         return parts + 1.5e-5 + 4e-9 * (self.width + self.set.height)
 
@@ -45,11 +47,13 @@ class PrimalDual(Restarted):
         self.primal_step, self.dual_step = 1 / (balance * length + self.lipschitz), balance / length
         self.tau = self.primal_step * self.x_metric
         self.g.set_steps(self.tau)
-        self.copies.set_steps(self.mapping.weights / self.dual_step)  # 1/σ
+        self.copies.steps = [metric / self.dual_step for metric in self.group_metrics]  # 1/σ
 
     def _first_balance(self) -> None:
         self.x_metric = uniform(self.set.x_steps)
         self.y_metrics = [uniform(self.mapping.weights[rows]) for rows in self.copies.slices]
+        self.copies.set_steps(self.mapping.weights)
+        self.group_metrics = self.copies.steps
         self.set_balance(first_balance(self.split, self.set, self.memory))
 
     def begin(self, start: Start) -> Array:
