@@ -1,6 +1,7 @@
-"""A fill-reducing order, by approximate minimum degree on a quotient graph.
+"""A fill-reducing order, by the least approximate fill for each unknown eliminated, on a quotient graph.
 
-Amestoy, Davis and Duff, "An approximate minimum degree ordering algorithm".
+Amestoy, Davis and Duff, "An approximate minimum degree ordering algorithm"; Rothberg and Eisenstat, "Node
+selection strategies for bottom-up sparse matrix ordering".
 """
 
 from .arguments import Ints
@@ -45,6 +46,7 @@ def order_by_degree(
     """An eliminated unknown becomes a clique. Each other lists its cliques and then its own neighbours.
 
     `store` has two halves of `room` places, and the lists move to the other one when theirs is full.
+    There is a queue for each small fill, while larger fills share one.
     Unknowns with more than `hub_degree` neighbours would slow every step, so they simply come last.
     """
     begin, length, cliques = work, work[size:], work[2 * size :]
@@ -69,7 +71,9 @@ def order_by_degree(
                     store[end] = links[k]
                     end += 1
             d = end - begin[i]
-            degree[i], score[i], after[i], before[i] = d, d, queue[d], -1
+            degree[i], fill = d, d * d // 2
+            d = min(fill, size // 2 + fill // 64, (3 * size + 2 * fill // size) // 4)
+            score[i], after[i], before[i] = d, queue[d], -1
             if queue[d] >= 0:
                 before[queue[d]] = i
             queue[d] = i
@@ -193,7 +197,9 @@ def order_by_degree(
                 store[kept] = i
                 kept += 1
                 d = min(degree[i] + reach, left) - weight[i]
-                degree[i] = d
+                joined = reach - weight[i]
+                degree[i], fill = d, (d * d - joined * joined) // (2 * weight[i])
+                d = min(fill, size // 2 + fill // 64, (3 * size + 2 * fill // size) // 4)
                 score[i], after[i], before[i] = d, queue[d], -1
                 if queue[d] >= 0:
                     before[queue[d]] = i
