@@ -1,13 +1,12 @@
-"""The algorithms that `auto` draws on, and what it knows of each.
-
-Whatever factorises is half of the solver's code, so it is imported when it is first considered.
-"""
+"""The algorithms that `auto` draws on, and what it knows of each."""
 
 import math
 from typing import Any, ClassVar
 
 import numpy as np
 
+from ..algorithms.interior.method import InteriorPoint
+from ..algorithms.splitting.douglas_rachford import DouglasRachford
 from ..algorithms.splitting.fm_hsdm import FejerMonotone
 from ..algorithms.splitting.forward_backward import ForwardBackward
 from ..algorithms.splitting.parts import Copies, Separable
@@ -21,6 +20,7 @@ from ..linear.timings import CALL, EXTRAPOLATED_ENTRY, LOAD_SECONDS
 from ..mappings.base import AffineSet, Mapping
 from ..mappings.closed_form import Consensus, Hyperplane, Identity
 from ..mappings.diagonal import AveragedProjections, Landweber
+from ..mappings.factorised import Projection
 from .structure import (
     gram_seconds,
     has_chain,
@@ -35,12 +35,6 @@ PILOT_STEPS, PROJECTED_PILOT_STEPS = 60, 20
 INTERIOR_STEPS, MULTIPLIER_STEPS = 15, 45
 
 CLOSED_FORMS: list[type[Mapping]] = [Identity, Hyperplane, Consensus]
-
-
-def _projection() -> type[Mapping]:
-    from ..mappings.factorised import Projection
-
-    return Projection
 
 
 def _diagonal_mapping(affine_set: AffineSet) -> type[Mapping]:
@@ -163,13 +157,11 @@ class DouglasRachfordRecipe(Recipe):
         return None if kind.exact else "douglas-rachford needs a projection that it can factorise itself"
 
     def mappings(self, affine_set: AffineSet) -> list[type[Mapping]]:
-        return [*CLOSED_FORMS, _projection()]
+        return [*CLOSED_FORMS, Projection]
 
     def build(
         self, split: Split, mapping: Any, scaling: Scaling, memory: dict[str, Any], **settings: Any
     ) -> Any:
-        from ..algorithms.splitting.douglas_rachford import DouglasRachford
-
         return DouglasRachford(split, mapping, memory, **settings)
 
     def setup_seconds(self, mapping: Mapping, form: Form) -> float:
@@ -196,11 +188,11 @@ class FejerMonotoneRecipe(Recipe):
 
     def mappings(self, affine_set: AffineSet) -> list[type[Mapping]]:
         diagonal = _diagonal_mapping(affine_set)
-        if diagonal is Landweber or _projection().objection(affine_set):
+        if diagonal is Landweber or Projection.objection(affine_set):
             return [*CLOSED_FORMS, diagonal]
-        projection = _projection()(affine_set)
+        projection = Projection(affine_set)
         cheap = projection.cost + projection.setup_cost / 300 < 10 * (2 * affine_set.map.cost + 50 * CALL)
-        return [*CLOSED_FORMS, _projection() if cheap else diagonal]
+        return [*CLOSED_FORMS, Projection if cheap else diagonal]
 
     def build(
         self, split: Split, mapping: Any, scaling: Scaling, memory: dict[str, Any], **settings: Any
@@ -219,8 +211,6 @@ class InteriorPointRecipe(Recipe):
 
     @property
     def kind(self) -> Any:
-        from ..algorithms.interior.method import InteriorPoint
-
         return InteriorPoint
 
     def objection(self, split: Split) -> str | None:
@@ -229,10 +219,10 @@ class InteriorPointRecipe(Recipe):
         )
 
     def refuses(self, kind: type[Mapping]) -> str | None:
-        return None if kind is _projection() else f"{self.name} factorises a Newton system of its own"
+        return None if kind is Projection else f"{self.name} factorises a Newton system of its own"
 
     def mappings(self, affine_set: AffineSet) -> list[type[Mapping]]:
-        return [Identity, _projection(), Landweber]
+        return [Identity, Projection, Landweber]
 
     def build(
         self, split: Split, mapping: Any, scaling: Scaling, memory: dict[str, Any], **settings: Any
@@ -251,7 +241,7 @@ class NewtonMultiplierRecipe(InteriorPointRecipe):
 
     @property
     def kind(self) -> Any:
-        from ..algorithms.newton.method import NewtonMultiplier
+        from ..algorithms.newton.method import NewtonMultiplier  # few solves need it
 
         return NewtonMultiplier
 

@@ -13,6 +13,7 @@ from typing import Protocol
 
 from ..driver.driver import Evidence, Stage
 from ..form.form import Form
+from ..linear.timings import REBUILD_SECONDS
 from .option import Option
 from .structure import has_only_equations, is_linear_program, sizing_seconds
 
@@ -22,6 +23,9 @@ MOST_STEPS, MOST_NEWTON_STEPS = 100_000, 1000
 LONGEST_NEWTON_SOLVE = 600.0
 # Of the Newton solve, the share that a pilot may cost; and of its quick bound, which is far below it.
 PILOT_SHARE, BOUND_SHARE = 0.1, 0.25
+TRIFLE = 0.003
+# A factorisation's price is at least this many times its quick bound, in practice.
+PRICE_OVER_BOUND = 1.4
 # Splittings crawl along a polyhedron's edges, while a model with nothing coupled is what they are best at.
 LINEAR_PROGRAM_ODDS, UNCOUPLED_ODDS, UNCOUPLED_SECONDS = 0.2, 1.8, 0.01
 # An exact projection takes fewer steps, so its pilot may cost this much more.
@@ -79,6 +83,10 @@ class Race:
 
     @cached_property
     def newton(self) -> Option | None:
+        """The multiplier method seldom wins, so it is priced only where that is a trifle beside its rival."""
+        interior = self._cheapest([INTERIOR] if INTERIOR in self.finishers else [], LONGEST_NEWTON_SOLVE)
+        if interior and sizing_seconds(self.field.form) + REBUILD_SECONDS > TRIFLE * interior.seconds:
+            return interior
         return self._cheapest(self.finishers, LONGEST_NEWTON_SOLVE, 2.0)
 
     def first(self) -> Option | None:
@@ -91,7 +99,10 @@ class Race:
             if pilot := self._cheapest(names, odds * BOUND_SHARE * self.bound + spare):
                 return pilot
             if self.newton:
-                return self._cheapest(names, odds * PILOT_SHARE * self.newton.seconds) or self.newton
+                most = odds * PILOT_SHARE * self.newton.seconds
+                if PROJECTED in names and PRICE_OVER_BOUND * self.field.least_seconds(PROJECTED) > most:
+                    names = [name for name in names if name != PROJECTED]
+                return self._cheapest(names, most) or self.newton
         return self._cheapest(names) or self._cheapest(self.finishers)
 
     def stages(self, first: Option, warm: bool) -> Iterator[Stage]:
