@@ -136,22 +136,31 @@ def _middle(form: Form) -> Array | None:
         image = linear_map.apply(x) + offset
         return np.clip(image, low, high) - image
 
-    solver, x, binding = LeastSquares.of(linear_map), np.zeros(size), low == high
-    residual = miss(x)
-    for wanted in (True, True, True, True, hard, hard):
+    def is_near(x: Array, factor: float) -> bool:
+        image, sizes = linear_map.apply(x) + offset, np.sqrt(linear_map.row_squares(x**2))
+        shares = np.minimum(np.abs(image - low), np.abs(image - high)) / np.where(sizes > 0, sizes, np.nan)
+        shares = shares[(shares > 1e3 * EPSILON) & (shares < np.inf)]
+        return not shares.size or bool(np.quantile(shares, 0.3) * factor < 1)
+
+    def moved(x: Array, wanted: Array | bool) -> Array:
+        nonlocal binding
+        residual = miss(x)
         binding = (low == high) | (residual != 0) | (binding & hard & (np.abs(residual) <= 1e-9))
         if not (residual * wanted).any():
-            break
-        moved = x + solver.solve(residual, scales * (binding & wanted), np.ones(size))
-        if wanted is hard or norm(scales * miss(moved)) < 0.99 * norm(scales * residual):
-            x, residual = moved, miss(moved)
-    x = np.where(np.abs(x) > 1e-13 * largest(x), x, 0.0)
-    image, sizes = linear_map.apply(x) + offset, np.sqrt(linear_map.row_squares(x**2))
-    shares = np.minimum(np.abs(image - low), np.abs(image - high)) / np.where(sizes > 0, sizes, np.nan)
-    shares = shares[(shares > 1e3 * EPSILON) & (shares < np.inf)]
+            return x
+        return x + solver.solve(residual, scales * (binding & wanted), np.ones(size))
+
+    solver, x, binding = LeastSquares.of(linear_map), np.zeros(size), low == high
     far = _FAR if stored_entries(form) <= _LARGE else _FAR_IF_LARGE
-    near = not shares.size or np.quantile(shares, 0.3) * far < 1
-    return x if near and x.any() and np.isfinite(x).all() else None
+    for _ in range(4):
+        if not norm(scales * miss(nearer := moved(x, True))) < 0.99 * norm(scales * miss(x)):
+            break
+        x = nearer
+    if not is_near(x, far / 10):
+        return None
+    x = moved(moved(x, hard), hard)
+    x = np.where(np.abs(x) > 1e-13 * largest(x), x, 0.0)
+    return x if is_near(x, far) and x.any() and np.isfinite(x).all() else None
 
 
 def _wanted_ranges(form: Form) -> tuple[Array, Array, Array]:

@@ -24,7 +24,7 @@ from ..linear.maps import Gather, Sparse
 # A number this many powers of e from its fitted size counts half.
 _TYPICAL_MISS = 2.5
 _ROUNDS = 6
-_LONG_CHAIN = 30_000
+_MANY, _LONG_CHAIN = 5000, 30_000
 # A larger map that is not sparse is known by its rows' and columns' norms.
 _MOST_ENTRIES = 20_000
 # An offset that is only rounding sets no size, unless nothing else does; it then asks for room above itself.
@@ -80,7 +80,7 @@ class _Fit:
             earlier, theta = theta, _weighted_fit(matrix, -logs, share, theta)
             miss = (matrix @ theta + logs) / _TYPICAL_MISS
             fitted = np.abs(miss[trust > _LAST_RESORT]).max(initial=0.0) < 1
-            if fitted or (self.count > _LONG_CHAIN and np.abs(theta - earlier).mean() < 0.3):
+            if fitted or (self.count > _MANY and np.abs(theta - earlier).mean() < 0.3):
                 break
             share = trust / np.where((miss < 0) | loose, 1 + miss**2, np.hypot(1.0, miss))
         return theta
@@ -90,7 +90,10 @@ def _weighted_fit(matrix: Array | sp.csr_array, target: Array, shares: Array, st
     size, right = start.size, (shares * target) @ matrix
     if isinstance(matrix, np.ndarray):
         return np.linalg.solve((matrix.T * shares) @ matrix + 1e-9 * np.eye(size), right)
-    normal = sp.csr_array(matrix.T @ sp.diags_array(shares) @ matrix + 1e-9 * sp.eye_array(size))
+    weighted = sp.csr_array(
+        (matrix.data * shares.repeat(np.diff(matrix.indptr)), matrix.indices, matrix.indptr), matrix.shape
+    )
+    normal = sp.csr_array(matrix.T @ weighted + 1e-9 * sp.eye_array(size))
     if size <= 400:
         return np.linalg.solve(normal.toarray(), right)
     # A few steps set neighbours' sizes right. Growth along a chain needs as many as it is long.
