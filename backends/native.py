@@ -51,9 +51,9 @@ def machine_code(
         return _loaded[source]
 
 
-def is_stored(source: str) -> bool:
+def is_stored(source: str, reorder: bool = False) -> bool:
     with _or_no_kernel():
-        return source in _loaded or _path(source, False).exists()
+        return source in _loaded or _path(source, reorder).exists()
 
 
 @contextlib.contextmanager

@@ -19,6 +19,7 @@ from .plans.base import Plan, Settings, vetted
 from .plans.deadline import time_limited
 from .plans.form_plan import FormPlan
 from .plans.result import Result
+from .plans.threads import keep_freed_memory
 
 if TYPE_CHECKING:
     from .plans.reference import Check
@@ -44,6 +45,7 @@ def compile(
     Other keywords are the parameters of the chosen algorithm and mapping.
     """
     require_problem(problem)
+    keep_freed_memory()
     if gp or qcp:
         return _reduced(
             problem, gp, qcp, {"algorithm": algorithm, "mapping": mapping, "backend": backend} | options

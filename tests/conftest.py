@@ -1,4 +1,5 @@
 import pytest
+from fpmodel_backends.ldl import machine, numeric
 
 from fpmodel.plans import repeats
 
@@ -9,6 +10,7 @@ def private_kernel_cache(tmp_path_factory):
         patch.setenv("FPMODEL_CACHE_DIR", str(tmp_path_factory.mktemp("kernels")))
         # Which solves run in machine code must not depend on the tests that came before.
         repeats.program_runner(None, wait=True)
+        machine.compiled(numeric.factor_panels)
         yield
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from scipy.linalg import cython_blas
 
 from ..loops import routine
-from ..native import machine_code
+from ..native import is_stored, machine_code
 
 _LOOPS = ("ordering.py", "symbolic.py", "numeric.py")
 
@@ -28,8 +28,16 @@ def compiled(loop: Callable[..., None]) -> Callable[..., None]:
     return routine(loop, _code())
 
 
+def is_ready() -> bool:
+    return is_stored(_source(), reorder=True)
+
+
+@cache
+def _source() -> str:
+    return "".join((Path(__file__).parent / name).read_text("utf-8") for name in _LOOPS)
+
+
 @cache
 def _code() -> Callable[[str], int]:
-    source = "".join((Path(__file__).parent / name).read_text("utf-8") for name in _LOOPS)
     # Sums may be reordered, so that they are vectorised.
-    return machine_code(source, reorder=True, outside=lambda: {"fpmodel_dgemm": _gemm_address()})
+    return machine_code(_source(), reorder=True, outside=lambda: {"fpmodel_dgemm": _gemm_address()})

@@ -40,13 +40,20 @@ def list_neighbours(
     start[size] = end
 
 
+def queue_for(fill: int) -> int:
+    """Fills within a few per cent share a queue, so that few empty ones are searched."""
+    first, rest = 0, fill
+    while rest >= 64:
+        first, rest = first + 32, rest // 2
+    return first + rest
+
+
 def order_by_degree(
     size: int, start: Ints, links: Ints, hub_degree: int, order: Ints, room: int, store: Ints, work: Ints
 ) -> None:
     """An eliminated unknown becomes a clique. Each other lists its cliques and then its own neighbours.
 
     `store` has two halves of `room` places, and the lists move to the other one when theirs is full.
-    There is a queue for each small fill, while larger fills share one.
     Unknowns with more than `hub_degree` neighbours would slow every step, so they simply come last.
     """
     begin, length, cliques = work, work[size:], work[2 * size :]
@@ -71,8 +78,8 @@ def order_by_degree(
                     store[end] = links[k]
                     end += 1
             d = end - begin[i]
-            degree[i], fill = d, d * d // 2
-            d = min(fill, size // 2 + fill // 64, (3 * size + 2 * fill // size) // 4)
+            degree[i] = d
+            d = min(queue_for(d * d // 2), size - 1)
             score[i], after[i], before[i] = d, queue[d], -1
             if queue[d] >= 0:
                 before[queue[d]] = i
@@ -198,8 +205,8 @@ def order_by_degree(
                 kept += 1
                 d = min(degree[i] + reach, left) - weight[i]
                 joined = reach - weight[i]
-                degree[i], fill = d, (d * d - joined * joined) // (2 * weight[i])
-                d = min(fill, size // 2 + fill // 64, (3 * size + 2 * fill // size) // 4)
+                degree[i] = d
+                d = min(queue_for((d * d - joined * joined) // (2 * weight[i])), size - 1)
                 score[i], after[i], before[i] = d, queue[d], -1
                 if queue[d] >= 0:
                     before[queue[d]] = i

@@ -11,7 +11,7 @@ from fpmodel.linear.ldl import Counts
 from fpmodel.linear.timings import BLAS_FLOP, ORDERED_PAIR, panel_seconds, single_seconds
 
 from ..native import NoKernel, kernels_work
-from .machine import compiled
+from .machine import compiled, is_ready
 from .numeric import enter_values, factor_panels, factor_singles, solve_panels
 from .ordering import list_neighbours, order_by_degree
 from .symbolic import count_columns, group_columns, list_rows, locate_entries, locate_updates
@@ -65,11 +65,13 @@ def _eager_hub_degree(degrees: Array, usual: int) -> int:
     return min(max(int(limits[0]) if limits.size else usual, 4 * int(degrees.mean()), 40), usual)
 
 
-def analyse(size: int, near: Array, far: Array) -> "Supernodal | None":
+def analyse(size: int, near: Array, far: Array, wait: bool = True) -> "Supernodal | None":
     """None where there is no machine code, or its 32-bit indices would not do."""
     if 5 * near.size + 16 * size >= 2**31 or not kernels_work():
         return None
     try:
+        if not (wait or is_ready()):
+            return None
         graph = neighbours(size, near, far)
         degrees = np.diff(graph.start)
         usual = int(10 * math.sqrt(size))

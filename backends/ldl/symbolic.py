@@ -104,6 +104,17 @@ def group_columns(
                 width[j] += width[k]
                 top[k] = j
             k = sibling[k]
+        # Narrow children that fill most of its front, like the rows of dense data, share panels instead.
+        k, mate = child[j], -1
+        while k >= 0:
+            if top[k] == k and 4 * below[k] >= 3 * (1 + below[j]):
+                if mate >= 0 and width[k] + width[mate] <= min(below[k] // 3, 32):
+                    width[max(k, mate)] = width[k] + width[mate]
+                    top[min(k, mate)] = max(k, mate)
+                    mate = max(k, mate)
+                else:
+                    mate = k
+            k = sibling[k]
         if merges[j] and parent[j] >= 0:
             merges[parent[j]], k = 1, child[parent[j]]
             if k >= 0 and below[k] > below[j]:  # the fullest child is tried first

@@ -31,6 +31,12 @@ def as_slice(index: Array) -> Index:
     return index
 
 
+def crossing(rows: Array, columns: Array) -> tuple[Index, Index]:
+    """The key for these rows and columns of a matrix, with slices where it can have them."""
+    down, along = as_slice(rows), as_slice(columns)
+    return (down, along) if slice in (type(down), type(along)) else (rows[:, None], columns)
+
+
 def as_indices(index: Index) -> Array:
     return np.arange(index.start, index.stop) if isinstance(index, slice) else index
 

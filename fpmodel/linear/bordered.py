@@ -1,18 +1,32 @@
 """Factorises a quasi-definite matrix by its Layout: the sparse part, then the core, with pivoting."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from .arrays import Array, as_slice, places_of
+from .arrays import Array, as_slice, crossing, places_of
 from .kkt_dense import BlockGram
 from .layout import Layout
 from .ldl import compressed
 
 
+class InversePart:
+    """Some rows and columns of the sparse part's inverse, which the responses to the probes hold."""
+
+    def __init__(self, pattern: sp.csr_array, places: Array) -> None:
+        self.matrix, self.places = pattern, places
+
+    def of(self, responses: Array) -> sp.csr_array:
+        self.matrix.data = responses[self.places]
+        return self.matrix
+
+
 class AllSparse:
+    gram: BlockGram | None = None
+
     def __init__(self, layout: Layout, constant: Array, block: Array) -> None:
         assert layout.analysis is not None
         self.values, self.fixed = np.empty(layout.pattern.near.size), block.size + constant.size
@@ -27,6 +41,8 @@ class AllSparse:
 
 
 class Bordered:
+    gram: BlockGram | None = None
+
     def __init__(self, layout: Layout, constant: Array, block: Array) -> None:
         (size, near, far, many, few), self.core, self.rest = layout.pattern, layout.core, layout.rest
         order, self.layout = self.core.size, layout
@@ -63,30 +79,27 @@ class Bordered:
         touching = np.bincount(outer, minlength=self.rest.size) > 0
         self.touching, port = np.flatnonzero(touching), (np.cumsum(touching) - 1)[outer]
         self.among_touching = self._part_of_inverse(self.touching, self.touching)
-        shape = self.touching.size, self.core.size
+        linked = np.bincount(inner, minlength=self.core.size) > 0
+        self.linked, link = np.flatnonzero(linked), (np.cumsum(linked) - 1)[inner]
+        shape = self.touching.size, self.linked.size
         self.border: Any
         if outer.size >= 0.05 * shape[0] * shape[1]:
             self.border = np.zeros(shape)
-            return port * shape[1] + inner
-        self.border, places = compressed(port, inner, shape)
+            return port * shape[1] + link
+        self.border, places = compressed(port, link, shape)
         return places
 
     def _lay_block(self) -> None:
         tall = self.ports[: len(self.block)]
         self.tall, self.gram = as_slice(tall), BlockGram(self.block)
-        self.among_tall, self.across = (
-            self._part_of_inverse(tall, tall),
-            self._part_of_inverse(self.touching, tall),
-        )
+        self.among_tall = self._part_of_inverse(tall, tall)
+        self.across = self._part_of_inverse(tall, self.touching)
 
-    def _part_of_inverse(self, rows: Array, columns: Array) -> sp.csr_array:
-        """Of the sparse part's inverse. Each entry holds its place in the responses to the probes."""
+    def _part_of_inverse(self, rows: Array, columns: Array) -> InversePart:
         port = places_of(self.ports, self.rest.size)
         part = self.inverse[port[rows]][:, port[columns]]
-        places = self.layout.colours[port[columns]][part.indices] * self.rest.size + np.repeat(
-            rows, np.diff(part.indptr)
-        )
-        return sp.csr_array((places, part.indices, part.indptr), part.shape)
+        probes = self.layout.colours[port[columns]][part.indices]
+        return InversePart(part, probes * self.rest.size + np.repeat(rows, np.diff(part.indptr)))
 
     def factor(self, varying: Array) -> None:
         values = self.constant.copy()
@@ -109,30 +122,31 @@ class Bordered:
 
     def _pass_on(self, core: Array, border: Array) -> None:
         """Makes the core its Schur complement."""
-        colours = self.layout.colours
-        probes = np.zeros((colours.max(initial=0) + 1, self.rest.size))
-        probes[colours, self.ports] = 1.0
-        responses = np.concatenate([self.factors.solve(probe) for probe in probes])
-
-        def filled(part: sp.csr_array) -> sp.csr_array:
-            return sp.csr_array((responses[part.data], part.indices, part.indptr), part.shape)
-
+        responses = np.concatenate([self.factors.solve(probe) for probe in self._probes])
         if isinstance(self.border, np.ndarray):
             self.border = border.reshape(self.border.shape)
-            core -= self.border.T @ (filled(self.among_touching) @ self.border)
         else:
             self.border.data = border
-            core -= (self.border.T @ (filled(self.among_touching) @ self.border)).toarray()
-        if self.block.size:
-            mixed = (self.border.T @ filled(self.across)) @ self.block
-            core[:, self.few] -= mixed
-            core[self.few] -= mixed.T
-            weights = filled(self.among_tall)
+        self._back = self.border.T
+        passed = self._back @ (self.among_touching.of(responses) @ self.border)
+        core[crossing(self.linked, self.linked)] -= passed.toarray() if sp.issparse(passed) else passed
+        if self.gram:
+            mixed = (self.across.of(responses) @ self.border).T @ self.block
+            core[crossing(self.linked, self.few)] -= mixed
+            core[crossing(self.few, self.linked)] -= mixed.T
+            weights = self.among_tall.of(responses)
             if weights.nnz == len(self.block):  # a diagonal, and all of one sign
                 gram = np.sign(weights.data.sum()) * self.gram(np.abs(weights.data))
             else:
-                gram = self.block.T @ (weights @ self.block)
-            core[np.ix_(self.few, self.few)] -= gram
+                gram = self.gram.coupled(weights)
+            core[crossing(self.few, self.few)] -= gram
+
+    @cached_property
+    def _probes(self) -> Array:
+        colours = self.layout.colours
+        probes = np.zeros((colours.max(initial=0) + 1, self.rest.size))
+        probes[colours, self.ports] = 1.0
+        return probes
 
     def _solve_core(self, right: Array) -> Array:
         return self.scale * lapack.dgetrs(self.lu, self.pivots, self.scale * right, overwrite_b=True)[0]
@@ -142,11 +156,12 @@ class Bordered:
             return self._solve_core(right) if right.size else right
         outer, found = right[self.rest], np.empty(right.size)
         first = self.factors.solve(outer)
-        inner = right[self.core] - first[self.touching] @ self.border
+        inner = right[self.core]
+        inner[self.linked] -= self._back @ first[self.touching]
         if self.block.size:
             inner[self.few] -= first[self.tall] @ self.block
         found[self.core] = inner = self._solve_core(inner)
-        outer[self.touching] -= self.border @ inner
+        outer[self.touching] -= self.border @ inner[self.linked]
         if self.block.size:
             outer[self.tall] -= self.block @ inner[self.few]
         found[self.rest] = self.factors.solve(outer)

@@ -10,9 +10,8 @@ from .arrays import Array
 from .base import same
 from .kkt_banded import BandedNormal
 from .kkt_cost import Route, cheapest_route
-from .kkt_dense import DenseNormal, PivotedSystem
+from .kkt_dense import BlockGram, DenseNormal, PivotedSystem
 from .kkt_leaves import Leaves
-from .kkt_private import PrivateNormal, private_columns
 from .kkt_sparse import SparseSystem
 from .layout import PIVOTED_ORDER
 from .matrix import Matrix
@@ -26,6 +25,8 @@ class Estimate(NamedTuple):
 
 
 class SystemSolver(Protocol):
+    gram: BlockGram | None  # of the dense block, if that is how it enters
+
     def factor(self, a: Array, b: Array) -> None: ...
 
     def solve(self, r: Array, s: Array) -> tuple[Array, Array]: ...
@@ -43,9 +44,8 @@ class KKT:
             raise ValueError(f"unknown factorisation {method!r}")
         self._diagonal, self._leaves, A, P, route = _reduced(A, P, method)
         self.method = route.method
-        self._core = core = _system_solver(route, A, P)
-        normal = core.normal if isinstance(core, NormalEquations) else None
-        self._gram = normal.gram if isinstance(normal, DenseNormal) else None
+        self._core = _system_solver(route, A, P)
+        self._gram = self._core.gram
         self.can_be_rough = self._gram is not None and self._gram.is_large
 
     def factor(self, a: Array, b: Array, rough: bool = False) -> None:
@@ -104,8 +104,6 @@ def _system_solver(route: Route, A: Matrix, P: Any) -> SystemSolver:
     if route.side == "both":
         return PivotedSystem(A, P)
     vectors = A if route.side == "columns" else A.transposed
-    if route.method == "dense" and P is None and (private := private_columns(vectors)).any():
-        return NormalEquations(vectors, PrivateNormal(vectors, private), route.side == "columns")
     normal = DenseNormal(vectors, P) if route.method == "dense" else BandedNormal(vectors, P, route.places)
     return NormalEquations(vectors, normal, route.side == "columns")
 
@@ -113,10 +111,9 @@ def _system_solver(route: Route, A: Matrix, P: Any) -> SystemSolver:
 class NormalEquations:
     """Eliminates one side, whose lines of A are the rows of `vectors`, and solves for the other."""
 
-    def __init__(
-        self, vectors: Matrix, normal: DenseNormal | BandedNormal | PrivateNormal, keeps_x: bool
-    ) -> None:
+    def __init__(self, vectors: Matrix, normal: DenseNormal | BandedNormal, keeps_x: bool) -> None:
         self.vectors, self.normal, self.keeps_x = vectors, normal, keeps_x
+        self.gram = normal.gram if isinstance(normal, DenseNormal) else None
 
     def factor(self, a: Array, b: Array) -> None:
         self.weights = 1 / (b if self.keeps_x else a)

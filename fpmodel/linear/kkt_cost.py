@@ -9,7 +9,6 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from .arrays import Array
 from .kkt_banded import PANEL_LENGTH, row_extents
 from .kkt_dense import HEAVY_SHARE, MOST_PAIRS
-from .kkt_private import private_columns
 from .kkt_sparse import system_entries
 from .layout import PIVOTED_ORDER, Layout, all_sparse, cheapest_layout
 from .matrix import Matrix
@@ -91,18 +90,13 @@ def _line_lengths(lines: Matrix) -> Array:
 
 def _dense_route(side: str, lines: Matrix, P: Any) -> Route:
     size, lengths, width = lines.shape[1], _line_lengths(lines), lines.block.shape[1]
-    private = int(np.count_nonzero(private_columns(lines))) if P is None else 0
-    size -= private
     heavy = lengths > max(HEAVY_SHARE * size, 4)
     pairs = np.sum(lengths[~heavy] ** 2) / 2
     assembly = BLAS_FLOP * lines.block.size * width + pairs * (
         TABLED_PAIR if pairs <= MOST_PAIRS else UNTABLED_PAIR
     )
     assembly += SPARSE_ENTRY * (lines.block.size + width * lengths[lines.rows].sum())
-    seconds = cholesky_seconds(size, private + int(heavy.sum()))
-    return Route(
-        "dense", side, seconds.plus(assembly, _product_seconds(lines) + 2 * DENSE_ENTRY * size * private)
-    )
+    return Route("dense", side, cholesky_seconds(size, heavy.sum()).plus(assembly, _product_seconds(lines)))
 
 
 def _banded_routes(A: Matrix, P: Any, reordered: bool) -> list[Route]:

@@ -1,12 +1,13 @@
 """Dense factorisations: pivoted LU of a small whole system, and Cholesky of the normal equations."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
-from .arrays import Array, as_slice
+from .arrays import Array, as_slice, crossing
 from .matrix import Matrix
 
 # Relative shifts of the diagonal, tried in turn when rounding makes a pivot negative.
@@ -18,6 +19,8 @@ HEAVY_SHARE = 0.08
 
 
 class PivotedSystem:
+    gram: "BlockGram | None" = None
+
     def __init__(self, A: Matrix, P: Any) -> None:
         m, n = A.shape
         self.columns = n
@@ -78,6 +81,17 @@ def weighted_gram(block: Array, weights: Array) -> Array:
     return np.zeros((size, size)) if total is None else total
 
 
+def coupled_gram(block: Array, weights: sp.csr_array) -> Array:
+    """blockᵀ weights block. Being symmetric, it is multiplied out in strips below the diagonal."""
+    size, image = block.shape[1], weights @ block
+    gram = np.empty((size, size))
+    for start in range(0, size, width := max(48, size // 6)):
+        end = start + width
+        gram[start:, start:end] = block[:, start:].T @ image[:, start:end]
+        gram[start:end, end:] = gram[end:, start:end].T
+    return gram
+
+
 class BlockGram:
     """A dense block's weighted Gram matrix, kept while the weights stay the same."""
 
@@ -85,7 +99,6 @@ class BlockGram:
         self.block, self.rough = block, False
         self.is_large = block.size * block.shape[1] > 2e7
         self.weights: Array | None = None
-        self.single: Array | None = None
         self.exact = False
 
     def __call__(self, weights: Array) -> Array:
@@ -93,13 +106,24 @@ class BlockGram:
             return self.gram
         self.weights, self.exact = weights, not self.rough
         if self.rough:
-            self.single = self.block.astype(np.float32) if self.single is None else self.single
             # Products that underflow are very slow, and too small to matter.
             top = weights.max()
-            self.gram: Array = top * weighted_gram(self.single, np.maximum(weights / top, 1e-20))
+            self.gram: Array = top * weighted_gram(self._single, np.maximum(weights / top, 1e-20))
         else:
-            self.single, self.gram = None, weighted_gram(self.block, weights)
+            vars(self).pop("_single", None)
+            self.gram = weighted_gram(self.block, weights)
         return self.gram
+
+    def coupled(self, weights: sp.csr_array) -> Array:
+        if not self.rough:
+            return coupled_gram(self.block, weights)
+        top = np.abs(weights.data).max()
+        shares = np.where(np.abs(weights.data) > 1e-20 * top, weights.data / top, 0.0).astype(np.float32)
+        return top * coupled_gram(self._single, sp.csr_array((shares, weights.indices, weights.indptr)))
+
+    @cached_property
+    def _single(self) -> Array:
+        return self.block.astype(np.float32)
 
 
 class DenseNormal:
@@ -121,15 +145,18 @@ class DenseNormal:
         if self.heavy_rows.size:
             self.heavy, light = light[self.heavy_rows].toarray(), light[self.light_rows]
         self.light, self.table = light, None
-        self.uncoupled = 0  # leading unknowns that share no row, like one side of a bipartite graph
+        # A run of unknowns that share no row, like one side of a bipartite graph, is rolled to the front.
+        self.uncoupled = self.roll = 0
         if np.sum(lengths[~heavy] ** 2.0) / 2 <= MOST_PAIRS:
             high, low, products, starts = entry_pairs(light)
-            self.table = sp.csc_array((products, high * size + low, starts), (size * size, light.shape[0]))
             if size > 200 and P is None and not (vectors.block.size or self.heavy_rows.size):
-                lead = int(high[high != low].min(initial=size))
-                self.uncoupled = lead if 4 * lead > size else 0
+                self.roll, self.uncoupled = _uncoupled_run(high, low, size)
+            if self.roll:
+                high, low = (high - self.roll) % size, (low - self.roll) % size
+                high, low = np.maximum(high, low), np.minimum(high, low)
+            self.table = sp.csc_array((products, high * size + low, starts), (size * size, light.shape[0]))
 
-    def assemble(self, diagonal: Array, weights: Array) -> Array:
+    def _assembled(self, diagonal: Array, weights: Array) -> Array:
         if self.table is not None:
             normal = (self.table @ weights[self.light_rows]).reshape(self.size, self.size)
         else:
@@ -140,24 +167,22 @@ class DenseNormal:
             self._add_block(normal, weights[self.vectors.rows])
         if self.constant is not None:
             normal += self.constant
-        normal.reshape(-1)[:: self.size + 1] += diagonal
+        normal.reshape(-1)[:: self.size + 1] += np.roll(diagonal, -self.roll) if self.roll else diagonal
         return normal
 
     def _add_block(self, normal: Array, weights: Array) -> None:
         block, columns = self.vectors.block, self.vectors.columns
-        run = as_slice(columns)
-        crossing: Any = (run, run) if isinstance(run, slice) else np.ix_(columns, columns)
-        normal[crossing] += self.gram(weights)
+        normal[crossing(columns, columns)] += self.gram(weights)
         if self.beside.nnz:
             if self.beside.nnz > HEAVY_SHARE * self.beside.shape[0] * self.beside.shape[1]:
                 mixed = (self.beside.toarray() * weights) @ block
             else:
                 mixed = (self.beside @ sp.diags_array(weights)) @ block
-            normal[np.ix_(self.beside_columns, columns)] += mixed
-            normal[np.ix_(columns, self.beside_columns)] += mixed.T
+            normal[crossing(self.beside_columns, columns)] += mixed
+            normal[crossing(columns, self.beside_columns)] += mixed.T
 
     def factor(self, diagonal: Array, weights: Array) -> None:
-        normal, lead = self.assemble(diagonal, weights), self.uncoupled
+        normal, lead = self._assembled(diagonal, weights), self.uncoupled
         if lead:
             self.roots = normal.diagonal()[:lead] ** -0.5
             self.below = normal[lead:, :lead] * self.roots
@@ -167,9 +192,20 @@ class DenseNormal:
     def solve(self, right: Array) -> Array:
         if not (lead := self.uncoupled):
             return cholesky_solve(self.cholesky, right)
+        right = np.roll(right, -self.roll)
         first = right[:lead] * self.roots
         rest = cholesky_solve(self.cholesky, right[lead:] - self.below @ first)
-        return np.concatenate([(first - rest @ self.below) * self.roots, rest])
+        return np.roll(np.concatenate([(first - rest @ self.below) * self.roots, rest]), self.roll)
+
+
+def _uncoupled_run(high: Array, low: Array, size: int) -> tuple[int, int]:
+    """The start and length of the longest run that holds no pair, if it is long enough to matter."""
+    partners = np.full(size, -1)
+    np.maximum.at(partners, high, np.where(high == low, -1, low))
+    starts = np.maximum.accumulate(partners) + 1
+    last = int(np.argmax(np.arange(size) - starts))
+    length = last + 1 - int(starts[last])
+    return (int(starts[last]), length) if 4 * length > size else (0, 0)
 
 
 def schur_complement(matrix: Array, eliminated: Array) -> Array:

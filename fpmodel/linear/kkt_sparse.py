@@ -32,6 +32,7 @@ class SparseSystem:
     def __init__(self, A: Matrix, P: Any, layout: Layout) -> None:
         self.columns = A.shape[1]
         self.factors = symmetric_factors(layout, *system_entries(A, P)[1:])
+        self.gram = self.factors.gram
 
     def factor(self, a: Array, b: Array) -> None:
         self.factors.factor(np.concatenate([a, -b]))

@@ -85,9 +85,9 @@ class Layout:
         products = min(4 * SPARSE_ENTRY * links @ links, 2 * BLAS_FLOP * self.ports.size * self.core.size**2)
         gram = tall.size * few.size**2 * (1 if talls.max(initial=0) <= 1 else 2)
         passes = few.size * (talls @ talls + tall.size + talls @ links[: talls.size])
-        factor = 200 * CALL + 8 * SPARSE_ENTRY * (sizes @ sizes) + products + BLAS_FLOP * gram
+        factor = 400 * CALL + 8 * SPARSE_ENTRY * (sizes @ sizes) + products + BLAS_FLOP * gram
         solve = (
-            20 * CALL + 2 * DENSE_ENTRY * tall.size * few.size + 2 * SPARSE_ENTRY * (reach.sum() + core.size)
+            40 * CALL + 2 * DENSE_ENTRY * tall.size * few.size + 3 * SPARSE_ENTRY * (reach.sum() + core.size)
         )
         self.seconds = self.seconds.plus(factor + 2 * DENSE_ENTRY * passes, solve)
 
@@ -138,8 +138,7 @@ def cheapest_layout(
     flops = many.size * float(few.size) ** 2 + max((clique.size**3 / 3 for clique in cliques), default=0)
     least = least_sparse_seconds(size, near.size + many.size * few.size, flops).step
     # A core is pivoted, which the Schur complements of semidefinite cones need towards the end.
-    # It also spares ordering and indexing a dense block, which costs as much as several steps.
-    margin = 3.0 if cliques else 1.5
+    margin = 3.0 if cliques else 1.0
     if bordered.least_seconds.step > margin * least:
         sparse = all_sparse(pattern, min(rival_seconds, bordered.least_seconds.step))
         if margin * sparse.seconds.step < bordered.least_seconds.step:

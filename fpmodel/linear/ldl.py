@@ -11,10 +11,12 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .arrays import Array
-from .timings import LOAD_SECONDS, Seconds, qdldl_seconds
+from .timings import Seconds, qdldl_seconds
 
-# Beyond this many entries, the supernodal factorisation repays its loading in the ordering alone.
-_MOST_QDLDL_ENTRIES = 60_000
+# From this many entries the supernodal factorisation repays its loading; from this many, its compiling.
+_FEWEST_SUPERNODAL_ENTRIES, _MOST_QDLDL_ENTRIES = 4000, 60_000
+# Seconds of one factorisation: that are not worth compiling for, and that finding out may take.
+_LIGHT, _LONGEST_TRIAL = 3e-3, 0.02
 _DIAGONAL_SHIFTS = (0.0, 1e-14, 1e-12, 1e-9, 1e-6, 1e-3)
 
 
@@ -37,21 +39,23 @@ class Analysis(Protocol):
     def factors(self) -> Factors: ...
 
 
-# Where machine code can be had, the plans put its analysis here. It gives None if it fails to load.
-SUPERNODAL: list[Callable[[int, Array, Array], Analysis | None]] = []
+# Where machine code can be had, the plans put its analysis here. That gives None if the code fails to load,
+# or if it would have to be compiled and may not wait for that.
+SUPERNODAL: list[Callable[[int, Array, Array, bool], Analysis | None]] = []
 
 
 def analyse(size: int, near: Array, far: Array, rival_seconds: float = np.inf) -> Analysis:
     """Without machine code, what may cost far more than the rival gets only a bound on its counts."""
-    simplicial = None
-    if near.size <= _MOST_QDLDL_ENTRIES:
-        simplicial = Simplicial(size, near, far, LOAD_SECONDS / 2)
-        if simplicial.counts.seconds.factor < LOAD_SECONDS / 15:
-            return simplicial
-    for supernodal in SUPERNODAL:
-        if (analysis := supernodal(size, near, far)) is not None:
-            return analysis
-    return (
+
+    def supernodal(wait: bool) -> Analysis | None:
+        return next(filter(None, (offer(size, near, far, wait) for offer in SUPERNODAL)), None)
+
+    if near.size > _FEWEST_SUPERNODAL_ENTRIES and (analysis := supernodal(near.size > _MOST_QDLDL_ENTRIES)):
+        return analysis
+    simplicial = Simplicial(size, near, far, _LONGEST_TRIAL) if near.size <= _MOST_QDLDL_ENTRIES else None
+    if simplicial and simplicial.counts.seconds.factor < _LIGHT:
+        return simplicial
+    return supernodal(True) or (
         simplicial if simplicial and simplicial.is_exact else Simplicial(size, near, far, 50 * rival_seconds)
     )
 

@@ -115,21 +115,21 @@ def panel_seconds(entries: int, widths: Array, heights: Array) -> Seconds:
     flops = float(widths @ (below * heights + widths**2 / 3))
     scattered = float(below @ (below * np.where(widths < 48, 0.5, 0.1)))
     factor = (
-        1.5e-8 * widths.size + 1e-9 * entries + 9e-9 * stored + 1.2 * BLAS_FLOP * flops + 1e-9 * scattered
+        1.5e-8 * widths.size + 1e-9 * entries + 4.5e-9 * stored + 1.2 * BLAS_FLOP * flops + 1e-9 * scattered
     )
-    solve = 8e-9 * float(widths.sum()) + 1e-9 * float(heights.sum()) + 1.3e-9 * stored
+    solve = 8e-9 * float(widths.sum()) + 1e-9 * float(heights.sum()) + 6e-10 * stored
     return Seconds(20 * CALL + factor, 15 * CALL + solve)
 
 
 def single_seconds(columns: int, stored: float, pairs: float) -> Seconds:
     """For the short columns of a supernodal factor."""
-    return Seconds(1e-8 * columns + 3e-9 * stored + 1.5e-9 * pairs, 8e-9 * columns + 2.5e-9 * stored)
+    return Seconds(6e-9 * columns + 2e-9 * stored + 1e-9 * pairs, 6e-9 * columns + 1.5e-9 * stored)
 
 
 def least_sparse_seconds(order: int, entries: float, flops: float) -> Seconds:
     """What no sparse factorisation beats, with a share of its analysis."""
-    factor = 30 * CALL + 2e-8 * order + 1.2e-8 * entries + 1.2 * BLAS_FLOP * flops
-    return Seconds(factor, 4 * CALL + 8e-9 * order + 1.5e-9 * entries)
+    factor = 30 * CALL + 1e-8 * order + 8e-9 * entries + 1.2 * BLAS_FLOP * flops
+    return Seconds(factor, 4 * CALL + 6e-9 * order + 8e-10 * entries)
 
 
 def congruence_seconds(order: int, matrices: float) -> float:

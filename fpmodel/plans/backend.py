@@ -47,8 +47,8 @@ def prepared(algorithm: Any, form: Form, forced: str | None) -> tuple[Any, str]:
     return algorithm, forced or DEFAULT
 
 
-def _supernodal(size: int, near: Array, far: Array) -> Analysis | None:
-    return import_module("fpmodel_backends.ldl.supernodal").analyse(size, near, far)
+def _supernodal(size: int, near: Array, far: Array, wait: bool) -> Analysis | None:
+    return import_module("fpmodel_backends.ldl.supernodal").analyse(size, near, far, wait)
 
 
 SUPERNODAL.append(_supernodal)

@@ -1,4 +1,4 @@
-"""Keeps BLAS threads, and the garbage collector, out of the way.
+"""Keeps BLAS threads, the allocator and the garbage collector out of the way.
 
 NumPy and SciPy each bring a pool whose idle threads spin. Alternating between the two was twice as slow
 as one thread, and on a busy machine even one pool made small products ten times slower.
@@ -7,7 +7,9 @@ as one thread, and on a busy machine even one pool made small products ten times
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads the pool that is looked up below)
 from threadpoolctl import ThreadpoolController
 
@@ -27,6 +29,15 @@ def one_blas_pool(worthwhile: bool = True) -> Iterator[None]:
     finally:
         for pool, count in pools:
             pool.set_num_threads(count)
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Until a large block has been freed, glibc returns arrays to the system, and faults them in again.
+
+    That was a tenth of a mid-sized solve. The block is never touched, so it takes no memory.
+    """
+    np.empty(4_000_000)
 
 
 @contextmanager

@@ -45,9 +45,9 @@ def dense_hinge(rng):
 
 
 def robust_regression(rng):
-    A, x = rng.standard_normal((300, 90)), cp.Variable(90)
+    A, x = rng.standard_normal((1200, 90)), cp.Variable(90)
     cost = (
-        cp.norm(A @ x - rng.standard_normal(300)) + cp.sum(cp.norm(cp.reshape(x, (3, 30), "F"), axis=0)) / 2
+        cp.norm(A @ x - rng.standard_normal(1200)) + cp.sum(cp.norm(cp.reshape(x, (3, 30), "F"), axis=0)) / 2
     )
     return cp.Problem(cp.Minimize(cost), [cp.sum(x) == 1])
 

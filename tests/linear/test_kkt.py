@@ -48,7 +48,7 @@ def by_rows(matrix):
 def test_private_unknowns_beside_a_dense_block_cost_little():
     rng = np.random.default_rng(0)
     small, large = (estimate(epigraph(rng, m, 50)) for m in (1000, 4000))
-    assert large.method == "dense" and large.factor_seconds < 5 * small.factor_seconds
+    assert large.method == "bordered" and large.factor_seconds < 5 * small.factor_seconds
 
 
 def shortfall(rng, m, n):
@@ -71,6 +71,31 @@ def test_a_periodic_coupling_is_known_to_fill_little():
     chain = band(np.random.default_rng(0), 5000, 2)
     A = Matrix(sp.block_array([[yearly, sp.eye_array(5000)], [None, chain]], format="csr"))
     assert estimate(A).method == "sparse" and estimate(A).factor_seconds < 0.03
+
+
+@pytest.mark.parametrize("roll", [0, 12, 30])
+def test_one_side_of_a_bipartite_graph_is_eliminated_wherever_it_lies(roll):
+    rng, A = np.random.default_rng(0), Matrix(transport(30, 180)[np.roll(np.arange(210), -roll)])
+    a, b, right = rng.uniform(1, 9, 5400), rng.uniform(1, 9, 210), rng.standard_normal(210)
+    (system := KKT(A, None, "dense")).factor(a, b)
+    x, y = system.solve(np.zeros(5400), right)
+    np.testing.assert_allclose(np.r_[a * x + A.adjoint(y), A.apply(x) - b * y - right], 0, atol=1e-10)
+    assert system._core.normal.uncoupled == 180
+
+
+@pytest.mark.parametrize("shape", [epigraph, shortfall])
+def test_a_rough_factorisation_of_a_bordered_system_has_half_the_digits(shape):
+    rng = np.random.default_rng(0)
+    A = shape(rng, 1500, 130)
+    (m, n), system = A.shape, KKT(A)
+    assert system.method == "bordered" and system.can_be_rough
+    a, b, r, s = rng.uniform(1, 9, n), rng.uniform(1, 9, m), rng.standard_normal(n), rng.standard_normal(m)
+    for rough, accuracy in ((True, 1e-3), (False, 1e-10)):
+        system.factor(a, b, rough)
+        x, y = system.solve(r, s)
+        np.testing.assert_allclose(
+            np.r_[a * x + A.adjoint(y), A.apply(x) - b * y], np.r_[r, s], atol=accuracy
+        )
 
 
 def test_a_system_reuses_the_analysis_of_its_estimate(monkeypatch):

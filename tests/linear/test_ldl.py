@@ -60,6 +60,17 @@ def test_the_order_is_about_as_good_as_qdldls():
     assert own < 1.15 * other
 
 
+def test_the_rows_of_dense_data_share_panels():
+    rng, own = np.random.default_rng(0), np.arange(1090)
+    rows, columns = np.nonzero(rng.random((1000, 90)) < 0.95)
+    near, far = np.r_[rows, own], np.r_[1000 + columns, own]
+    values = np.r_[rng.standard_normal(rows.size), np.where(own < 1000, -1.0, 1.0)]
+    plan, half = supernodal.analyse(1090, near, far), sp.csr_array((values, (near, far)))
+    assert plan.panels < 100
+    (factors := plan.factors()).factor(values)
+    np.testing.assert_allclose((half + sp.triu(half, 1).T) @ factors.solve(np.ones(1090)), 1.0)
+
+
 def test_the_loops_also_run_as_plain_python(monkeypatch):
     near, far, values, matrix = quasi_definite(np.random.default_rng(0), 70, 300)
     monkeypatch.setattr(supernodal, "compiled", lambda loop: loop)

@@ -119,8 +119,6 @@ class BlockSystem:
     A `rooted` system holds square roots of the Schur complements: slower, but accurate for longer.
     """
 
-    rough = False
-
     def __init__(self, conic: Conic, rooted: bool = False) -> None:
         m, n = self.shape = conic.G.shape
         self.blocks = matrix_blocks(conic, not rooted)
@@ -169,6 +167,10 @@ class BlockSystem:
     def factors(self) -> AllSparse | Bordered:
         return symmetric_factors(self.layout, *self._numbers)
 
+    @property
+    def rough(self) -> bool:
+        return self.factors.gram is not None and self.factors.gram.is_large
+
     def rooted_seconds(self) -> float:
         """What a factorisation of the rooted system would cost."""
         order, work = self.kept.size, 0.0
@@ -201,6 +203,8 @@ class BlockSystem:
                 parts += congruence.entries(block.cone.backward.mT)
             else:
                 parts += [-part for part in congruence.entries(block.cone.forward)]
+        if self.factors.gram:
+            self.factors.gram.rough = rough and self.rough
         self.factors.factor(np.concatenate(parts))
 
     def solve(self, r: Array, s: Array) -> tuple[Array, Array]:
