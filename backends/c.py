@@ -119,7 +119,15 @@ def _function(loop: Loop) -> str:
     )
 
 
-_HELPERS = {"unbroken", "inner", "add_multiple", "sparse_inner", "add_sparse_multiple", "subtract_four"}
+_HELPERS = {
+    "unbroken",
+    "inner",
+    "add_multiple",
+    "sparse_inner",
+    "add_sparse_multiple",
+    "larger",
+    "safe_pivot",
+}
 
 
 def _block(body: list[ast.stmt], loop: Loop) -> Iterator[str]:
@@ -129,7 +137,7 @@ def _block(body: list[ast.stmt], loop: Loop) -> Iterator[str]:
                 yield f"{_text(target, loop)} = {_text(value, loop)};"
             case ast.AugAssign(target, op, value):
                 yield f"{_text(target, loop)} {_SIGNS[type(op)]}= {_text(value, loop)};"
-            case ast.For(ast.Name(name), ast.Call(_, ends), inner):
+            case ast.For(ast.Name(name), ast.Call(_, ends), inner) if type(ends[-1]) is not ast.IfExp:
                 first = _text(ends[0], loop) if len(ends) > 1 else "0"
                 yield f"for ({name} = {first}; {name} < {_text(ends[-1], loop)}; {name}++) {{"
                 yield from [*_indented(_block(inner, loop)), "}"]

@@ -82,6 +82,8 @@ def _llvm() -> Any:
 def _machine() -> Any:
     llvm = _llvm()
     cpu, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    if "+avx2" in features:  # their gathers and scatters are slower than plain loads and stores
+        features += ",+prefer-no-gather,+prefer-no-scatter"
     target = llvm.Target.from_triple(llvm.get_process_triple())
     return target.create_target_machine(cpu=cpu, features=features, opt=3, jit=True)
 
@@ -120,7 +122,10 @@ def _processor() -> str:
 @cache
 def _setting() -> bytes:
     """What machine code depends on besides its source."""
-    return f"{sys.platform} {_processor()}".encode() + Path(__file__).with_name("llvm.py").read_bytes()
+    here = Path(__file__)
+    return (
+        f"{sys.platform} {_processor()}".encode() + here.read_bytes() + here.with_name("llvm.py").read_bytes()
+    )
 
 
 def _path(source: str, reorder: bool) -> Path:

@@ -7,7 +7,7 @@ from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
-from fpmodel.program import loops
+from fpmodel.program import ldl_loops, loops
 
 REAL, WHOLE, TRUTH = "float", "int", "bool"
 WRITTEN, REALS, INDICES = "Written", "Reals", "Indices"
@@ -32,7 +32,8 @@ def whole_source() -> str:
         for way in product("vs", repeat=len(_operands(formula)))
         if "v" in way
     ]
-    return "\n".join([Path(loops.__file__).read_text("utf-8"), *map(_elementwise_source, names)])
+    written = (Path(str(module.__file__)).read_text("utf-8") for module in (loops, ldl_loops))
+    return "\n".join([*written, *map(_elementwise_source, names)])
 
 
 def _operands(formula: str) -> list[str]:

@@ -158,15 +158,36 @@ def column_sums(out: Written, a: Reals, height: int, width: int) -> None:
         add_multiple(out, 1.0, a[i * width :], width)
 
 
+def larger(a: float, b: float) -> float:
+    return b if b > a else a
+
+
+def extreme(out: Written, a: Reals, n: int, sign: int) -> None:
+    t0 = sign * a[0]
+    t1 = t0
+    t2 = sign * a[n - 1]
+    t3 = t2
+    for i in range(n // 4):
+        t0 = larger(t0, sign * a[4 * i])
+        t1 = larger(t1, sign * a[4 * i + 1])
+        t2 = larger(t2, sign * a[4 * i + 2])
+        t3 = larger(t3, sign * a[4 * i + 3])
+    for i in range(n - n % 4, n):
+        t0 = larger(t0, sign * a[i])
+    spoilt = 0
+    for i in range(n):
+        spoilt += 1 if a[i] != a[i] else 0
+    out[0] = sign * larger(larger(t0, t1), larger(t2, t3))
+    if spoilt > 0:
+        total(out, a, n)  # which is NaN
+
+
 def column_extremes(out: Written, a: Reals, height: int, width: int, sign: int) -> None:
-    for j in range(width):
-        top = sign * a[j]
-        spoilt = 0
-        for i in range(height):
-            entry = sign * a[i * width + j]
-            top = entry if entry > top else top
-            spoilt = i if entry != entry else spoilt
-        out[j] = a[spoilt * width + j] if spoilt > 0 else sign * top
+    copy(out, a, width)
+    for i in range(1, height):
+        for j in range(width):
+            entry = a[i * width + j]
+            out[j] = entry if (sign * entry > sign * out[j]) | (entry != entry) else out[j]
 
 
 def column_cumsums(out: Written, a: Reals, height: int, width: int) -> None:
@@ -261,103 +282,3 @@ def dense_solve(out: Written, work: Written, matrix: Reals, right: Reals, n: int
     for back in range(n):
         k = n - 1 - back
         out[k] = (out[k] - inner(work[k * n + k + 1 :], out[k + 1 :], back)) / work[k * n + k]
-
-
-def subtract_four(
-    work: Written, lower: Reals, pivots: Reals, entries: Indices, columns: Indices, rows: Indices, n: int
-) -> None:
-    """What four columns of a factor take from a later one, if they have the same n rows left."""
-    a = lower[entries[0] :]
-    b = lower[entries[1] :]
-    c = lower[entries[2] :]
-    d = lower[entries[3] :]
-    fa = a[0] * pivots[columns[entries[0]]]
-    fb = b[0] * pivots[columns[entries[1]]]
-    fc = c[0] * pivots[columns[entries[2]]]
-    fd = d[0] * pivots[columns[entries[3]]]
-    first = rows[0]
-    run = unbroken(rows, n)
-    for i in range(run):
-        work[first + i] -= (fa * a[i] + fb * b[i]) + (fc * c[i] + fd * d[i])
-    for i in range(run, n):
-        work[rows[i]] -= (fa * a[i] + fb * b[i]) + (fc * c[i] + fd * d[i])
-
-
-def ldl_factor(
-    out: Written,
-    work: Written,
-    values: Reals,
-    slots: Indices,
-    starts: Indices,
-    rows: Indices,
-    columns: Indices,
-    row_starts: Indices,
-    row_entries: Indices,
-    count: int,
-    n: int,
-) -> None:
-    """A column at a time, from the earlier columns that reach its row."""
-    pivots = out[starts[n] :]
-    for p in range(starts[n] + n):
-        out[p] = 0.0
-    scatter_add(out, values, slots, count)
-    for j in range(n):
-        work[j] = pivots[j]
-        for p in range(starts[j], starts[j + 1]):
-            work[rows[p]] = out[p]
-        q = row_starts[2 * j]
-        while q < row_starts[2 * j + 1]:
-            p = row_entries[q]
-            subtract_four(work, out, pivots, row_entries[q:], columns, rows[p:], starts[columns[p] + 1] - p)
-            q += 4
-        for q in range(row_starts[2 * j + 1], row_starts[2 * j + 2]):
-            p = row_entries[q]
-            add_sparse_multiple(
-                work, -out[p] * pivots[columns[p]], out[p:], rows[p:], starts[columns[p] + 1] - p
-            )
-        # A pivot has its diagonal entry's sign, unless rounding has wiped it out.
-        if work[j] * pivots[j] > 0.0:
-            pivots[j] = work[j]
-        else:
-            pivots[j] = 1e-10 * pivots[j] + (1e-7 if pivots[j] > 0.0 else -1e-7)
-        inverse = 1.0 / pivots[j]
-        for p in range(starts[j], starts[j + 1]):
-            out[p] = work[rows[p]] * inverse
-
-
-def ldl_solve(
-    out: Written,
-    work: Written,
-    factors: Reals,
-    right: Reals,
-    order: Indices,
-    starts: Indices,
-    rows: Indices,
-    columns: Indices,
-    stretches: Indices,
-    count: int,
-    n: int,
-) -> None:
-    """In stretches of columns, as `sparse_times` takes rows."""
-    gather(work, right, order, n)
-    for k in range(count):
-        for p in range(starts[stretches[2 * k]], starts[stretches[2 * k + 1]]):
-            work[rows[p]] -= factors[p] * work[columns[p]]
-        for j in range(stretches[2 * k + 1], stretches[2 * k + 2]):
-            p = starts[j]
-            add_sparse_multiple(work, -work[j], factors[p:], rows[p:], starts[j + 1] - p)
-    pivots = factors[starts[n] :]
-    for j in range(n):
-        work[j] = work[j] / pivots[j]
-    for back in range(count):
-        k = count - 1 - back
-        j = stretches[2 * k + 2]
-        while j > stretches[2 * k + 1]:
-            j -= 1
-            p = starts[j]
-            work[j] -= sparse_inner(factors[p:], rows[p:], work, starts[j + 1] - p)
-        p = starts[j]
-        while p > starts[stretches[2 * k]]:
-            p -= 1
-            work[columns[p]] -= factors[p] * work[rows[p]]
-    scatter(out, work, order, n)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .language import Unrecordable
+from .ldl_loops import PADDING
 from .loops import FORMULAS, MIRRORED
 from .nodes import Block, Leave, Node, Program
 from .places import places, run_start, view_start
@@ -289,7 +290,8 @@ class _Lowering:
         if op in ("any", "all"):
             return "more_than", out, *at, first.size, 0 if op == "any" else first.size - 1
         if op in ("max", "min"):
-            return "column_extremes", out, *at, first.size // size, size, 1 if op == "max" else -1
+            name, sizes = ("extreme", [first.size]) if size == 1 else ("column_extremes", first.shape)
+            return name, out, *at, *sizes, 1 if op == "max" else -1
         if op in ("sort", "cumsum"):
             name = "column_sort" if op == "sort" else "column_cumsums"
             return name, out, *at, node.shape[0], size // node.shape[0]
@@ -309,13 +311,20 @@ class _Lowering:
             return name, out, *at, *tables, detail.stretches.size // 2, size
         if op == "dense_solve":
             return op, out, self._temporary(size * size), *at, size
-        work = self._temporary(detail.size)
+        work, known = self._temporary(detail.size), detail.tables
         if op == "factor":
-            names = ("slots", "starts", "rows", "columns", "row_starts", "row_entries")
-            tables = (self._pooled(INDICES, detail.tables[name]) for name in names)
-            return "ldl_factor", out, work, *at, *tables, first.size, detail.size
-        tables = (
-            self._pooled(INDICES, detail.tables[name])
-            for name in ("order", "starts", "rows", "columns", "stretches")
+            names = ["slots", "targets", "starts", "rows", "columns", "row_groups", "groups", "row_entries"]
+            at = [self._temporary(detail.size + PADDING), self._temporary(detail.size), *at]
+        else:
+            names = ["order", "starts", "rows", "columns", "tails"]
+        tables = (self._pooled(INDICES, known[name]) for name in names)
+        return (
+            f"ldl_{op}",
+            out,
+            work,
+            *at,
+            *tables,
+            *[first.size] * (op == "factor"),
+            known["singles"],
+            detail.size,
         )
-        return "ldl_solve", out, work, *at, *tables, detail.tables["stretches"].size // 2, size

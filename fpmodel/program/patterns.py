@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .language import Symbolic, variable
+from .ldl_loops import PADDING
 
-_LONG_LINE = 6
+_LONG_LINE, _LONG_COLUMN = 6, 9
 
 
 class Pattern:
@@ -79,28 +80,44 @@ class Elimination:
         trial = np.where(near == far, float(near.size), 1.0)
         upper = sp.csc_matrix((trial, (np.minimum(near, far), np.maximum(near, far))), (size, size))
         lower, _, order = qdldl.Solver(upper, upper=True).factors()
-        self.order, self._lower = np.asarray(order), sp.csc_matrix(lower)
+        self._order, self._lower = np.asarray(order), sp.csc_matrix(lower)
         self._lower.sort_indices()
-        self.entries = self._lower.nnz + size
+        self.entries = self._lower.nnz + size + PADDING
         self.work = float(np.sum(np.diff(self._lower.indptr).astype(float) ** 2)) / 2  # multiplications
 
     @cached_property
     def tables(self) -> dict[str, Any]:
         """What the scalar loops need to know."""
-        size, starts, rows = self.size, self._lower.indptr, self._lower.indices.astype(np.int64)
-        columns, place = np.repeat(np.arange(size), np.diff(starts)), np.argsort(self.order)
-        first, second = np.sort([place[self.near], place[self.far]], axis=0)
-        below = np.searchsorted(columns * size + rows, first * size + second)
-        row_entries, row_starts = _by_rows(starts, rows, columns)
+        size, lengths = self.size, np.diff(self._lower.indptr)
+        turns, short = _short_first(self._lower.indptr, self._lower.indices)
+        order, moved = self._order[turns], np.argsort(turns)
+        keys = np.sort(moved.repeat(lengths) * size + moved[self._lower.indices])
+        (columns, rows), starts = np.divmod(keys, size), np.concatenate([[0], lengths[turns].cumsum()])
+        place = np.argsort(order)
+
+        def slots(near: Any, far: Any) -> Any:
+            first, second = np.minimum(near, far), np.maximum(near, far)
+            return np.where(first == second, rows.size + first, np.searchsorted(keys, first * size + second))
+
+        # Each entry of a short column meets itself and those below it.
+        own = np.arange(starts[short])
+        counts = starts[columns[own] + 1] - own
+        upper = own.repeat(counts)
+        lower = np.arange(upper.size) + (own - counts.cumsum() + counts).repeat(counts)
+        # Sums of scrambled row numbers tell the columns' remainders apart.
+        scrambled = np.random.default_rng(0).integers(2**63, size=size, dtype=np.uint64)
+        sums = np.concatenate([np.zeros(1, dtype=np.uint64), np.cumsum(scrambled[rows])])
+        remainders = sums[starts[columns + 1]] - sums[:-1]
         return {
-            "order": self.order,
-            "slots": np.where(first == second, rows.size + first, below),
+            "order": order,
+            "slots": slots(place[self.near], place[self.far]),
+            "targets": slots(rows[upper], rows[lower]),
             "starts": starts,
             "rows": rows,
             "columns": columns,
-            "row_starts": row_starts,
-            "row_entries": row_entries,
-            "stretches": _stretches(starts),
+            "singles": short,
+            "tails": _shared_tails(starts, remainders, short),
+            **_by_rows(rows, remainders, own.size, size),
         }
 
     def factor(self, values: Any) -> Any:
@@ -110,14 +127,37 @@ class Elimination:
         return factors.made("solve", (factors, right), (self.size,), self)
 
 
-def _by_rows(starts: Any, rows: Any, columns: Any) -> tuple[Any, Any]:
-    """Each row's entries: first in fours whose columns go on alike below it, and then the others."""
-    # Sums of scrambled row numbers tell the columns' remainders apart.
-    scrambled = np.random.default_rng(0).integers(2**63, size=starts.size, dtype=np.uint64)
-    sums = np.concatenate([np.zeros(1, dtype=np.uint64), np.cumsum(scrambled[rows])])
-    remainders = sums[starts[columns + 1]] - sums[:-1]
-    order = np.argsort(remainders, kind="stable")
-    _, firsts, kinds, counts = np.unique(remainders[order], True, True, True)
-    part = 2 * rows[order] + (np.arange(rows.size) - firsts[kinds] >= counts[kinds] // 4 * 4)
-    by_part = np.argsort(part, kind="stable")
-    return order[by_part], np.searchsorted(part[by_part], np.arange(2 * starts.size - 1))
+def _short_first(starts: Any, rows: Any) -> tuple[Any, int]:
+    """An order with the same fill, and how many short columns it begins with.
+
+    Those go by their height in the elimination tree, so that neighbours seldom wait for each other.
+    """
+    lengths, size = np.diff(starts), starts.size - 1
+    heights = [*np.where(lengths < _LONG_COLUMN, 0, size).tolist(), 0]
+    for column, parent in enumerate(np.where(lengths, np.append(rows, 0)[starts[:-1]], size).tolist()):
+        heights[parent] = max(heights[parent], heights[column] + 1)
+    levels = np.minimum(heights[:-1], size)
+    return np.lexsort((lengths * (levels < size), levels)), int(np.count_nonzero(levels < size))
+
+
+def _shared_tails(starts: Any, remainders: Any, first: int) -> Any:
+    """For columns that go in fours, how many last rows they have in common; zero for the others."""
+    lengths, tails = np.diff(starts), np.zeros(starts.size - 1, dtype=np.int64)
+    heads = first + np.flatnonzero(lengths[first + 3 :] >= 3)
+    shared = lengths[heads + 3]
+    fits = starts[heads + 4] - starts[heads] <= 5 * shared + 6
+    for k in range(3):
+        fits &= lengths[heads + k] >= shared
+        fits &= remainders[np.maximum(starts[heads + k + 1] - shared, 0)] == remainders[starts[heads + 3]]
+    for head, length in zip(heads[fits].tolist(), shared[fits].tolist(), strict=True):
+        if not tails[head]:
+            tails[head : head + 4] = length
+    return tails
+
+
+def _by_rows(rows: Any, remainders: Any, first: int, size: int) -> dict[str, Any]:
+    """The entries from `first` on, by rows, and within each in groups whose columns go on alike below it."""
+    entries = first + np.lexsort((remainders[first:], rows[first:]))
+    groups = np.append(np.flatnonzero(np.diff(remainders[entries], prepend=np.uint64(0))), entries.size)
+    row_groups = np.searchsorted(rows[entries[groups[:-1]]], np.arange(size + 1))
+    return {"row_entries": entries, "groups": groups, "row_groups": row_groups}

@@ -92,9 +92,10 @@ def test_every_back_end_computes_what_numpy_does(name, back_end):
 
 
 @pytest.mark.parametrize("back_end", ["machine", "c", "python"])
-@pytest.mark.parametrize("density", [0.1, 0.5, 1.0])
+@pytest.mark.parametrize("density", [0.1, 0.3, 0.5, 1.0, "banded"])
 def test_a_recorded_factorisation_solves(back_end, density):
-    G = sp.random_array((30, 14), density=density, rng=0, format="csr")
+    G = sp.random_array((30, 14), density=1.0 if density == "banded" else density, rng=0, format="csr")
+    G = sp.csr_array(sp.triu(sp.tril(G, 2), -16)) if density == "banded" else G
 
     def solved(v):
         system = OrderedKKT(entries_of(Sparse(G)), None)
@@ -105,6 +106,19 @@ def test_a_recorded_factorisation_solves(back_end, density):
     whole = np.diag((v**2 + 0.1) * np.repeat([1, -1], [14, 30]))
     whole[14:, :14], whole[:14, 14:] = G.toarray(), G.toarray().T
     assert np.allclose(whole @ BACK_ENDS[back_end](recorded(solved, 44))(v), v, atol=1e-10)
+
+
+@pytest.mark.parametrize("back_end", BACK_ENDS)
+@pytest.mark.parametrize("odd", [np.nan, np.inf, -np.inf])
+def test_extremes_notice_any_entry(back_end, odd):
+    def both(v):
+        rows = v.reshape(3, 5)
+        return np.concatenate([v.max().reshape(1), v.min().reshape(1), rows.max(axis=0), rows.min(axis=0)])
+
+    run = BACK_ENDS[back_end](recorded(both, 15))
+    for place in range(15):
+        v = np.where(np.arange(15) == place, odd, np.sin(np.arange(15.0)))
+        np.testing.assert_array_equal(run(v), both(v))
 
 
 @pytest.mark.parametrize("back_end", ["machine", "passes"])
