@@ -20,15 +20,16 @@ class Bundle(NamedTuple):
 
 def own_class(instance: Any) -> type:
     """The nearest class of fpmodel itself, of which a back end may have made a faster subclass."""
-    return next(kind for kind in type(instance).__mro__ if kind.__module__.startswith("fpmodel."))
+    return next(
+        kind for kind in type(instance).__mro__ if kind.__module__.startswith(("fpmodel.", __package__))
+    )
 
 
-def bundle(front: str, needed: list[Any]) -> Bundle:
-    """`front` may mention `np`, `sp`, and the classes and functions in `needed`."""
+def bundle(front: str, needed: list[Any], taken: set[str]) -> Bundle:
+    """`front` may mention the classes and functions in `needed`. The library gives way to `taken` names."""
     root = Module("", front)
     root.imports = {thing.__name__: [Symbol(thing.__module__, thing.__name__)] for thing in needed}
-    root.imports |= {"np": [Symbol("numpy", "")], "sp": [Symbol("scipy.sparse", "")]}
-    return _Shaker(root).bundle()
+    return _Shaker(root, taken).bundle()
 
 
 def _is_own(module: str) -> bool:
@@ -47,8 +48,8 @@ class _Part(NamedTuple):
 class _Shaker:
     """A class that is only tested for keeps no methods. Any other keeps those whose names are mentioned."""
 
-    def __init__(self, root: Module) -> None:
-        self.root = root
+    def __init__(self, root: Module, taken: set[str]) -> None:
+        self.root, self.taken = root, taken
         self.levels: dict[Symbol, int] = {}
         self.outside: dict[Symbol, set[str]] = {}  # what is imported, and under which names
         self.mentioned: set[str] = set()
@@ -115,7 +116,7 @@ class _Shaker:
     def _keep_statement(self, module: Module, statement: ast.stmt) -> None:
         entries = self._table(module, statement)
         if not entries:
-            self._follow(module, [statement])
+            self._follow(module, [statement], module.is_only_tested_for(statement))
             return
         self._follow(module, [statement.annotation] if isinstance(statement, ast.AnnAssign) else [], True)
         self.waiting += [_Part(module, [key, value], symbol, None) for key, value, symbol in entries]
@@ -152,6 +153,7 @@ class _Shaker:
         """A name that two modules use for different things gets the second one's name in front."""
         names: dict[Symbol, str] = {}
         taken = {name for symbol, local in self.outside.items() if not symbol.name for name in local}
+        taken |= self.taken - set(self.root.definitions)
         imported = sorted(symbol for symbol in self.outside if symbol.name)
         for symbol in sorted([*imported, *self.levels], key=lambda symbol: bool(symbol.module)):
             name, stem = symbol.name, symbol.name.lstrip("_")

@@ -128,10 +128,8 @@ def write_c(plan: Any, path: Path) -> None:
     header = path.with_suffix(".h")
     if not re.fullmatch(r"[^\"'\\?\x00-\x1f]+", header.name):
         raise ModelError(f"Cannot write {path}: C cannot include a file of that name.")
-    recorded = _recorded(plan)
-    outputs = recorded.program.outputs
-    recorded.program.outputs = {name: node for name, node in outputs.items() if not name.startswith("dual ")}
-    lowered, prefix = lower(recorded.program), _identifier(path.stem, "solver")
+    recorded, lowered = _recorded(plan)
+    prefix = _identifier(path.stem, "solver")
     problem, upper = plan.problem, prefix.upper()
     parameters = _members(by_name(plan.model.parameters), "parameter", upper)
     variables = _members(by_name(problem.variables()), "variable", upper)
@@ -159,14 +157,19 @@ def write_c(plan: Any, path: Path) -> None:
             file.write(_HEADER.format(**fields))
 
 
-def _recorded(plan: Any) -> Recorded:
+def _recorded(plan: Any) -> tuple[Recorded, Lowered]:
     try:
         if plan.keeps_units:
             raise Unrecordable("a mapping or an algorithm's option was given")
         for variable in plan.problem.variables():
             if variable.attributes["PSD"] or variable.attributes["NSD"]:
                 raise Unrecordable(f"the variable {variable.name()} is semidefinite")
-        return record_solve(plan.problem, plan.model.parameters, plan.chooser.forced_algorithm)
+        recorded = record_solve(plan.problem, plan.model.parameters, plan.chooser.forced_algorithm)
+        outputs = recorded.program.outputs
+        recorded.program.outputs = {
+            name: node for name, node in outputs.items() if not name.startswith("dual ")
+        }
+        return recorded, lower(recorded.program)
     except Unrecordable as reason:
         raise ModelError(f"Cannot emit C: {reason}. A Python program may still be possible.") from None
 

@@ -11,7 +11,7 @@ from fpmodel.errors import ModelError
 from fpmodel.plans.files import atomic_write
 
 from .c_files import write_c
-from .short_program import short_program
+from .python_files import python_program
 
 
 def write_files(plan: Any, path: Path) -> None:
@@ -22,10 +22,7 @@ def write_files(plan: Any, path: Path) -> None:
         write_c(plan, path)
         return
     data_path = path.resolve().with_name(path.resolve().stem + ".data.npz")
-    if (written := short_program(plan, data_path.name)) is None:
-        from .program import bundled_program
-
-        written = bundled_program(plan, data_path.name)
+    written = python_program(plan, data_path.name)
     # Both files are complete before either is replaced, and a fingerprint ties them together.
     with atomic_write(path) as program:
         program.write(written[0])

@@ -1,119 +1,113 @@
-"""Reads the program's data, and reports its answer."""
+"""What an emitted Python program holds besides its iteration. The names in capitals are written for it."""
 
 import argparse
 import json
-import math
+import numbers
 import sys
+import time
 import zipfile
-from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
-from fpmodel.compiler.attempts import Attempts, set_in, with_feasibility
-from fpmodel.compiler.framing import first_frame
-from fpmodel.driver.candidate import Scaling
-from fpmodel.driver.driver import Limits, Outcome, Stage, Tally
-from fpmodel.form.changes import Frame
-from fpmodel.form.form import Form
-from fpmodel.linear.arrays import Array
+DATA, FINGERPRINT = Path(), ""
+STATUSES: list[str] = []
+PARAMETERS: dict[str, dict[str, Any]] = {}  # by name, each trait's test
+VARIABLES: list[str] = []
+MOST_STEPS, BRIEF_STEPS = 0.0, 0.0
+method: Any = None
+as_json: Any = None
+iterate: Any = None
+finish: Any = None
+memory: Any = None
 
-DATA_FORMAT = 1
 
-Stages = Callable[[Form, Scaling], Iterable[Stage]]
+def put(array: Any, key: Any, value: Any) -> Any:
+    (array := array.copy())[key] = value
+    return array
 
 
-def load_data(path: Path, fingerprint: str) -> dict[str, Array]:
+def raised(array: Any, index: Any, values: Any) -> Any:
+    np.maximum.at(array := array.copy(), index, values)
+    return array
+
+
+def factorised(values: Any, places: Any) -> Any:
+    """Given one triangle of a symmetric matrix, a function that solves with the whole."""
+    half = sp.csc_array((np.where(places[0] == places[1], 0.5, 1) * values, places), (places.max() + 1,) * 2)
     try:
-        with np.load(path, allow_pickle=False) as archive:
-            data = dict(archive)
+        return splu(half + half.T, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True}).solve
+    except RuntimeError:
+        return lambda right: right * np.nan
+
+
+def load() -> Any:
+    try:
+        with np.load(DATA, allow_pickle=False) as archive:
+            data = argparse.Namespace(**{"format": None, "fingerprint": None, **archive})
     except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile) as error:
-        raise ValueError(f"Cannot read this program's data, {path}: {error}") from error
-    if str(data.get("format")) != str(DATA_FORMAT):
-        raise ValueError(f"{path} has format {data.get('format')}, and this program reads {DATA_FORMAT}.")
-    if str(data.get("fingerprint")) != fingerprint:
-        raise ValueError(f"{path} was written for another program. Emit the model again.")
+        raise ValueError(f"Cannot read this program's data, {DATA}: {error}") from error
+    if (str(data.format), str(data.fingerprint)) != ("1", FINGERPRINT):
+        raise ValueError(f"{DATA}, of format {data.format}, was written for another program.")
     return data
 
 
-def chosen_limits(keywords: dict[str, Any], parameters: Iterable[str] = ()) -> Limits:
-    """A keyword is a parameter's name or, failing that, a limit's."""
-    given = {name: value for name, value in keywords.items() if name not in parameters}
-    for name in given.keys() - set(Limits._fields):
-        known = ", ".join(map(repr, parameters)) or "none"
-        raise ValueError(f"Unknown parameter {name!r}. The model's parameters are: {known}.")
-    for name, value in given.items():
-        number = isinstance(value, int | float | np.integer | np.floating)
-        if not (number and 0 < value < 1 if name == "tol" else value is None or (number and value >= 0)):
-            raise ValueError(f"{name} cannot be {value!r}.")
-    return Limits(**given)
+def in_turn(d: Any, tol: Any, max_iter: Any, *others: Any) -> Any:
+    found = iterate(d, tol, lambda: min(max_iter(), BRIEF_STEPS), *others)
+    if STATUSES[int(found[0])] != "user_limit" or found[1] >= max_iter():
+        return found
+    status, steps, *rest = finish(d, tol, lambda: max(max_iter() - found[1], 0), *others)
+    return status, found[1] + steps, *rest
 
 
-def run_stages(
-    form: Form, stages: Stages, limits: Limits, margin: float = 1.0, as_stated: bool = False
-) -> Outcome:
-    """Aims at `margin` times the tolerance, where the Form's errors can grow on the way to the model's."""
-    aim = limits._replace(tol=max(margin * limits.tol, min(limits.tol, 1e-10)))
-    setting = set_in(Frame(form) if as_stated else first_frame(form), stages)
-    outcome = Attempts(None if as_stated else stages, aim).run(setting, None)
-    if outcome.status == "optimal_inaccurate" and outcome.verdict.error <= limits.tol:
-        outcome.status = "optimal" if outcome.reason != "digits" else outcome.status
-    return outcome
+def vetted(name: str, given: Any, default: Any) -> Any:
+    value = value.toarray() if sp.issparse(value := given.get(name, default)) else value
+    if (shape := np.shape(value if hasattr(value, "shape") else np.array(value, object))) != default.shape:
+        raise ValueError(f"The parameter {name!r} must have shape {default.shape}, not {shape}.")
+    if not np.can_cast(np.asarray(value).dtype, default.dtype, "same_kind") or np.isnan(value).any():
+        raise ValueError(f"The parameter {name!r} must hold numbers that are real, and no NaN.")
+    value = np.array(value, default.dtype)
+    for trait in [trait for trait, test in PARAMETERS[name].items() if not np.all(test(value))]:
+        raise ValueError(f"The parameter {name!r} must be {trait}.")
+    return np.array([value.real, value.imag]) if value.dtype == complex else value[()]
 
 
-def settle_feasibility(outcome: Outcome, form: Form, stages: Stages, limits: Limits) -> Outcome:
-    return with_feasibility(outcome, form, stages, limits, Tally(iterations=outcome.iterations))
+def limit(name: str, value: Any, default: float, low: float = 0, high: float = np.inf) -> Any:
+    if value is not None and not (isinstance(value, numbers.Real) and low <= float(value) <= high):
+        raise ValueError(f"{name} cannot be {value!r}.")
+    return np.float64(default if value is None else value)
 
 
-def entries_of(x: Array, places: Array) -> Array:
-    """Places count from 1. Zero stands for a zero entry, and a minus sign for a negated one."""
-    return np.where(places == 0, 0.0, np.sign(places) * x[np.abs(places) - 1])
+def solve(**keywords: Any) -> dict[str, Any]:
+    """Takes parameters, tol, max_iter, time_limit, and warm_start=True to start at the last answer."""
+    global memory
+    given = {name: keywords.pop(name) for name in PARAMETERS if name in keywords}
+    tol = limit("tol", keywords.pop("tol", None), 1e-6, 1e-300, 0.99)
+    steps = limit("max_iter", keywords.pop("max_iter", None), MOST_STEPS)
+    seconds = limit("time_limit", keywords.pop("time_limit", None), np.inf)
+    d = memory = memory if (warm := keywords.pop("warm_start", False)) and memory else load()
+    for name in keywords:
+        raise ValueError(f"Unknown parameter {name!r}. The model's parameters are: {list(PARAMETERS)}.")
+    values = [vetted(name, given, getattr(d, f"parameter{k}")) for k, name in enumerate(PARAMETERS)]
+    d.end = time.perf_counter() + seconds
+    with np.errstate(all="ignore"):
+        found = method(d, tol, lambda: steps if time.perf_counter() < d.end else 0, np.bool(warm), *values)
+    if (status := STATUSES[int(found[0])]) == "invalid":
+        raise ValueError(f"The model is not finite, or outside its domain, at these values of {list(given)}.")
+    answer = {"status": status, "value": float(found[2]), "iterations": int(found[1])}
+    if not status.startswith(("optimal", "user_limit")):
+        return answer | {"variables": {}, "duals": [], "residuals": {}}
+    parts = zip(np.split(found[6].copy(), d.ends), json.loads(str(d.shapes)), strict=False)
+    arrays = [kind and part.view(kind[0]).reshape(kind[1]) for part, kind in parts]
+    answer |= {"variables": dict(zip(VARIABLES, arrays, strict=False)), "duals": arrays[len(VARIABLES) :]}
+    return answer | {"residuals": dict(zip(("primal", "dual", "gap"), map(float, found[3:6]), strict=True))}
 
 
-def semidefinite_part(matrices: Array) -> Array:
-    if not np.isfinite(matrices).all():
-        return matrices
-    values, vectors = np.linalg.eigh(matrices)
-    product = (vectors * np.maximum(values, 0.0)[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
-    return matrices if values.min() >= 0 else (product + product.conj().swapaxes(-1, -2)) / 2
-
-
-class Readout(NamedTuple):
-    sense: float  # −1 where the model maximises
-    variables: Callable[[Array], dict[str, Array]]
-
-    def answer(self, outcome: Outcome | None) -> dict[str, Any]:
-        """No outcome means that the parameters' values alone rule out every point."""
-        status = outcome.status if outcome else "infeasible"
-        solved = outcome if status.startswith(("optimal", "user_limit")) else None
-        value = solved.verdict.value if solved else -math.inf if status.startswith("unbounded") else math.inf
-        return {
-            "status": status,
-            "value": self.sense * float(value),
-            "variables": self.variables(solved.best.x) if solved else {},
-            "iterations": int(outcome.iterations) if outcome else 0,
-            "residuals": {k: float(v) for k, v in solved.verdict.residuals._asdict().items()}
-            if solved
-            else {},
-        }
-
-
-def as_json(value: Any) -> Any:
-    """JSON has no complex numbers, no infinity and no NaN."""
-    if isinstance(value, np.ndarray | np.generic):
-        array = np.asarray(value)
-        if np.iscomplexobj(array):
-            return {"real": as_json(array.real), "imag": as_json(array.imag)}
-        return np.where(np.isfinite(array), array, np.array(None)).tolist()
-    if isinstance(value, dict):
-        return {key: as_json(item) for key, item in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def print_answer(solve: Callable[..., dict[str, Any]]) -> int:
-    """Returns the exit code."""
-    parser = argparse.ArgumentParser(description="Solves one convex model, and prints the answer as JSON.")
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="the value in JSON")
     parser.add_argument("--tol", type=float, help="of the relative residuals and the gap")
     options = parser.parse_args([word for word in sys.argv[1:] if word != sys.argv[0]])
@@ -122,5 +116,6 @@ def print_answer(solve: Callable[..., dict[str, Any]]) -> int:
         answer = solve(**({} if options.tol is None else {"tol": options.tol}) | given)
     except ValueError as error:
         parser.error(str(error) if type(error) is ValueError else "--set takes NAME=VALUE, as in b=[1,2].")
-    print(json.dumps(as_json(answer), allow_nan=False))
-    return 0 if answer["status"] == "optimal" else 1
+    text = json.dumps(answer, default=as_json)
+    print(json.dumps(json.loads(text, parse_constant=lambda _: None)))  # JSON has no infinity and no NaN
+    return int(answer["status"] != "optimal")

@@ -52,6 +52,18 @@ class Module:
             for name in [*load(origin).imports, *load(origin).definitions] if everything else [alias.name]:
                 self.imports[alias.asname or name] = [Symbol(origin, name)]
 
+    def is_only_tested_for(self, statement: ast.stmt) -> bool:
+        """Whether it makes a private tuple of classes that nothing uses but `isinstance`."""
+        names = bound_names(statement)
+        if not (
+            isinstance(getattr(statement, "value", None), ast.Tuple)
+            and len(names) == 1
+            and names[0][0] == "_"
+        ):
+            return False
+        others = (use for other in self.statements if other is not statement for use in uses(other))
+        return all(use.weak for use in others if use.node.id == names[0])
+
     def first_line(self, node: ast.stmt | ast.expr) -> int:
         """Counted from 0, with the node's decorators and the comments just above."""
         line = min(part.lineno for part in [node, *getattr(node, "decorator_list", [])]) - 1

@@ -16,9 +16,8 @@ from fpmodel.form.form import Form
 from fpmodel.form.split import split_form
 
 from .bundle import own_class
-from .model_code import function
 from .paper_stages import mapping_code, paper_setup
-from .writer import Writer, call, indented
+from .writer import Writer, call, function, indented
 
 
 class Step(NamedTuple):

@@ -36,9 +36,7 @@ def explain(model: Model, chooser: Chooser) -> str:
     proxed += [f"{_names(merged.bounds.sources)}: bounds"] if bounded else []
     proxed += ["the linear cost"] if model.form.linear.any() and not merged.diagonal_sources else []
     uses_mapping = chooser.forced_mapping or not (first.recipe.newton or first.name == "forward-backward")
-    variables = model.problem.variables()
-    sources = [model.sources(place) for place in range(len(model.form.terms))]
-    step = step_lines(first.algorithm, sources, short_name(variables[0]) if len(variables) == 1 else "x")
+    step = shown_step(model, first)
     rows = [
         (
             "variables",
@@ -74,6 +72,12 @@ def explain(model: Model, chooser: Chooser) -> str:
                 item, WIDTH, initial_indent=indent, subsequent_indent=" " * (TITLE_WIDTH + 2)
             )
     return "\n".join(lines)
+
+
+def shown_step(model: Model, option: Option) -> list[str]:
+    variables = model.problem.variables()
+    sources = [model.sources(place) for place in range(len(model.form.terms))]
+    return step_lines(option.algorithm, sources, short_name(variables[0]) if len(variables) == 1 else "x")
 
 
 def _presolve(model: Model) -> str:

@@ -11,7 +11,7 @@ from ..algorithms.splitting.recorded import SPLITTINGS, RecordedSplitting
 from ..driver.judge import Judge
 from ..driver.standing import FALLING, INFEASIBLE, INVALID, OPTIMAL, UNBOUNDED, UNFINISHED, Standing
 from ..form.changes import Point
-from ..frontend.audit import Audit
+from ..frontend.audit import Audit, recorded_values
 from ..frontend.model import Model
 from ..frontend.naming import short_name
 from ..program.language import (
@@ -57,18 +57,22 @@ def record_solve(
     algorithm: str | None,
     most_work: float | None = None,
     named: bool = False,
+    lead: str | None = None,
 ) -> Recorded:
     """Raises Unrecordable, as it does if a factorisation would take more than `most_work` multiplications.
 
     Without that limit the program is taken to stand alone, with no driver behind it, and so tries harder.
+    A `named` one is for Python, and may hold calls. With a splitting to `lead`, its maps keep their types.
     """
     if algorithm not in (None, *RECORDED):
         raise Unrecordable(f"{algorithm} has no recorded form")
     with failing_as_unrecordable(), Recorder().recording(named) as recorder:
         tol, max_iter, warm_start = (recorder.input(name, 1.0) for name in ("tol", "max_iter", "warm_start"))
         recorder.note("The model's arrays at these values of the parameters.")
-        model = open_model(problem, parameters, {"written out": True})
-        solve = _Solve(recorder, model, algorithm, most_work)
+        model = open_model(problem, parameters, {"written out": not lead})
+        if model.real_problem is not problem and not named:
+            raise Unrecordable("the model has complex numbers")
+        solve = _Solve(recorder, model, algorithm, most_work, named, lead)
         standing = solve.run(tol, max_iter, warm_start != 0)
         recorder.note("The answer, in the model's own terms.")
         point, worth = solve.stated_point(), solve.open.frame.worth
@@ -77,21 +81,30 @@ def record_solve(
         outputs = {name: getattr(standing, name) for name in ("status", "iterations", "stage")}
         outputs |= {"value": model.sense * value, **standing.residuals._asdict()}
         outputs |= {} if solve.alone else {"drift": solve.open.drift()}
-        values, duals = model.unpack(point.x), model.duals(point.y, point.held)
-        outputs |= {f"variable {k}": values[v.id] for k, v in enumerate(problem.variables())}
-        outputs |= {f"dual {k}": duals[c.id] for k, c in enumerate(problem.constraints) if c.id in duals}
-        if named:
-            parts = [
-                np.ravel(part) for name, part in outputs.items() if name.startswith(("variable ", "dual "))
-            ]
-            outputs["answer"] = np.concatenate([*parts, np.zeros(0)])
+        outputs |= answer_of(model, point.x, point.y, point.held, named)
         stages = ([solve.splitting.name] if solve.splitting else []) + [INTERIOR] * bool(solve.interior)
         return Recorded(recorder.finish(outputs), model, stages, recorder.data_names)
 
 
+def answer_of(model: Model, x: Any, y: Any, held: Any, joined: bool) -> dict[str, Any]:
+    """Each variable and dual value; and if `joined`, all of them end to end as "answer"."""
+    values, duals, problem = recorded_values(model, x), model.duals(y, held), model.problem
+    parts = {f"variable {k}": values[v.id] for k, v in enumerate(problem.variables())}
+    parts |= {f"dual {k}": duals[c.id] for k, c in enumerate(problem.constraints) if c.id in duals}
+    return parts | (
+        {"answer": np.concatenate([*map(np.ravel, parts.values()), np.zeros(0)])} if joined else {}
+    )
+
+
 class _Solve:
     def __init__(
-        self, recorder: Recorder, model: Model, algorithm: str | None, most_work: float | None
+        self,
+        recorder: Recorder,
+        model: Model,
+        algorithm: str | None,
+        most_work: float | None,
+        calls: bool,
+        lead: str | None,
     ) -> None:
         self.recorder, self.model, self.alone = recorder, model, most_work is None
         self.audit = Audit(model)
@@ -100,28 +113,32 @@ class _Solve:
             if not self.alone and self.audit.needed:
                 raise Unrecordable("only cvxpy can evaluate the model's expressions")
             self.margin = UNAUDITED_MARGIN
-        self.open = OpenForm(model.form, any_basis=self.alone)
+        self.open = OpenForm(model.form, any_basis=self.alone, keeps_types=bool(lead))
+        if calls:
+            self.open.leave_calls()
         form = self.open.form
         self.splitting = self.interior = None
         for place, term in enumerate(form.terms, 1):
-            recorder.label(term.map, f"L{place}")
+            recorder.label(getattr(term.map, "array", term.map), f"L{place}")
             if place <= len(model.merged.sources):
                 source = short_name(model.merged.sources[place - 1][0])
-                recorder.prox_notes[id(term.function)] = f"The prox for {source}: {term.function.name}."
+                owner = term.function.prox.__self__  # type: ignore[attr-defined]
+                recorder.prox_notes[id(owner)] = f"The prox for {source}: {term.function.name}."
             recorder.label(term.offset, f"c{place}")
             for name, array in term.function.arrays().items():
                 recorder.label(array, f"{name}{place}")
         for name in ("linear", "curvature", "lower", "upper", "quadratic"):
             recorder.label(getattr(form, name), name)
         obstacles = [k for k, term in enumerate(form.terms) if not term.function.recordable]
-        if algorithm in (None, INTERIOR) and all(
-            form.terms[k].function.has_interior_steps for k in obstacles
-        ):
+        in_loops = all(form.terms[k].function.has_interior_steps for k in obstacles)
+        if algorithm in (None, INTERIOR) and (in_loops or calls):
             self.interior = RecordedInterior(form, most_work)
-        if algorithm != INTERIOR and not obstacles:
+        # A prox that is a call is seldom worth its source, where interior steps are cheap without it.
+        wanted = calls and (algorithm or lead or not in_loops)
+        if algorithm != INTERIOR and (wanted or not obstacles):
             now = self.open.as_bounded([batch[1] for batch in model.merged.bounds.rows])
             self.splitting = RecordedSplitting(
-                algorithm or SPLITTINGS[0], form, now, self.open.scaling, most_work
+                algorithm or lead or SPLITTINGS[0], form, now, self.open.scaling, most_work
             )
         if not (self.splitting or self.interior):
             place = min(obstacles, key=lambda k: form.terms[k].function.has_interior_steps)
@@ -139,6 +156,7 @@ class _Solve:
             self.open.scaling,
             greatest(self.margin * tol, least(tol, 1e-10)) if self.margin < 1 else tol,
         )
+        recorder.note("The best point so far, and its errors. The status is 1 until there is a verdict.")
         self.standing = standing = Standing(judge, max_iter, x, select(warm, memory.last_y, 0.0))
         status = select(possible, UNFINISHED, INFEASIBLE)
         standing.status = variable(select(all_of(recorder.guards), status, INVALID))
@@ -162,6 +180,10 @@ class _Solve:
         owners = standing, standing.judge, past, *kept
         checked = self.open.frame.changes or (self.model.graphed and self.margin == 1)
         most = 3 if self.alone else 2
+        if splitting and interior:
+            self.recorder.note(
+                "Attempt 0 splits briefly, then takes interior steps. 1 takes careful ones; 2 splits on."
+            )
         for _ in (
             repeat(lambda: standing.is_open & (run.attempt < most), run, *owners)
             if interior or checked

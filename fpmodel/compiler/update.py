@@ -16,9 +16,7 @@ from ..frontend.stencils import structured
 from ..functions.sets import Ball1, Ball2, Box
 from ..functions.units import weights
 from ..linear.base import LinearMap, same
-from ..linear.entries import Entries
-from ..linear.maps import Dense
-from ..linear.retyped import dense_map, evened, sparse_map
+from ..linear.retyped import retyped
 from ..program.holders import filled, parts_of, symbols_in, with_parts
 from ..program.language import RECORDER, Unrecordable, failing_as_unrecordable, is_symbolic, settled
 from ..program.nodes import MEANINGS, Node
@@ -134,7 +132,8 @@ class Update:
             reach = 0
             for symbol in symbols_in(template):
                 reach |= self.reach[symbol.node]
-            return reach, lambda last, stale: in_numbers(template, _value)
+            finished: Any = structured if is_whole else lambda made: made
+            return reach, lambda last, stale: finished(in_numbers(template, _value))
         builders = [(name, *found) for name, part in parts.items() if (found := self._builder(part))[0]]
         reach = 0
         for _, own, _ in builders:
@@ -151,18 +150,12 @@ class Update:
 
 def in_numbers(template: Any, number: Callable[[Any], Any]) -> Any:
     """With `number(symbol)` for each symbol, and with the types that a reading would give its maps."""
-    if isinstance(template, Entries):
-        pattern = template.pattern
-        return sparse_map(filled(template.values, number), pattern.columns, pattern.starts, pattern.shape)
-    if isinstance(template, Dense) and is_symbolic(template.array):
-        return dense_map(number(template.array))
+    if isinstance(template, LinearMap):
+        return retyped(filled(template, number))
     if is_symbolic(template):
         return number(template)
     new = {name: in_numbers(part, number) for name, part in parts_of(template).items() if symbols_in(part)}
-    made = with_parts(template, new) if new else template
-    if isinstance(made, Term):
-        return structured(made)
-    return evened(made) if isinstance(made, LinearMap) else made
+    return with_parts(template, new) if new else template
 
 
 def _value(symbol: Any) -> Any:

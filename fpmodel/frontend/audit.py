@@ -9,7 +9,7 @@ import numpy as np
 
 from ..functions.sets import Box
 from ..linear.arrays import Array, largest
-from ..program.language import greatest
+from ..program.language import call, greatest
 from .affine_atoms import dense
 from .evaluate import sides_and_violation
 from .model import Model
@@ -64,6 +64,7 @@ class Audit:
 
     def can_be_recorded(self) -> bool:
         plain = all(type(c) is cp.constraints.Inequality and c.size for c in self._curved)
+        plain &= self.model.real_problem is self.problem
         return plain and all(can_compute(node) for node in nodes_under(self._expressions) if node.args)
 
     def recorded(self, x: Any, claimed: Any, allowed: Any, tol: Any) -> Any:
@@ -120,6 +121,24 @@ class Audit:
             largest(value - values[key]) <= 1e-7 * (1 + largest(value)) for key, value in repaired.items()
         )
         return {**values, **repaired} if slight else values
+
+
+def recorded_values(model: Model, x: Any) -> dict[int, Any]:
+    """`Audit.values` as far as a program goes: semidefinite variables are made so."""
+    values = model.unpack(x)
+    for variable in model.problem.variables():
+        if variable.attributes["PSD"] or variable.attributes["NSD"]:
+            value, sign = values[variable.id], 1.0 if variable.attributes["PSD"] else -1.0
+            nearest = _definite_pairs if variable.is_complex() else _definite
+            values[variable.id] = call(
+                nearest, value, sign, shape=value.shape, name="a semidefinite variable"
+            )
+    return values
+
+
+def _definite_pairs(pairs: Array, sign: float) -> Array:
+    matrices = _definite(pairs[..., 0] + 1j * pairs[..., 1], sign)
+    return np.stack([matrices.real, matrices.imag], axis=-1)
 
 
 def violation(constraints: list[Any]) -> float:

@@ -1,5 +1,6 @@
 """A complex problem over the reals, by cvxpy's reduction."""
 
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -10,6 +11,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 from ..errors import ModelError
 from ..linear.arrays import EPSILON, Array
+from ..program.language import is_symbolic
 from .affine import CANCELLED, unless_cancelled
 from .refusals import warn
 from .subclasses import as_its_base
@@ -62,6 +64,30 @@ def real_symbols(reduction: Complex2Real, symbols: dict[int, Any]) -> dict[int, 
             if imaginary is not None and imaginary.shape != parameter.shape:  # of a Hermitian matrix
                 parts[1] = parts[1][np.triu_indices(parameter.shape[0], 1)]
             found |= {p.id: part for p, part in zip((real, imaginary), parts, strict=True) if p is not None}
+    return found
+
+
+def carried_back(invert: Callable[[dict[int, Any]], dict[int, Any]], real: dict[int, Any]) -> dict[int, Any]:
+    """`invert(real)`, for a way back that only moves and scales entries.
+
+    Symbols are real, so a complex result has its two parts along a last axis.
+    """
+    if not is_symbolic(*real.values()):
+        return invert(real)
+    flat, numbered, top = np.concatenate([np.ravel(part) for part in real.values()]), {}, 1
+    for key, part in real.items():
+        numbered[key], top = (
+            np.arange(top, top + np.size(part), dtype=float).reshape(np.shape(part)),
+            top + np.size(part),
+        )
+    factors, found = invert({key: np.ones(part.shape) for key, part in numbered.items()}), {}
+    for key, places in invert(numbered).items():
+        places, scale = (
+            np.stack([np.real(a), np.imag(a)], -1) if np.iscomplexobj(places) else np.asarray(a)
+            for a in (places, factors[key])
+        )
+        index = np.rint(places / np.where(scale == 0, 1.0, scale)).astype(np.int64) - 1
+        found[key] = (flat[index.ravel()] * scale.ravel()).reshape(scale.shape)
     return found
 
 

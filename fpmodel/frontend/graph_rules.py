@@ -92,6 +92,12 @@ def square_root(matrix: np.ndarray) -> np.ndarray:
     return np.sqrt(values[kept, None]) * vectors[:, kept].T * sizes
 
 
+def padded_root(matrix: np.ndarray) -> np.ndarray:
+    """As many rows whatever the rank, for a matrix that follows the parameters."""
+    root = square_root(matrix)
+    return np.pad(root, ((0, len(matrix) - len(root)), (0, 0)))
+
+
 GRAPH_RULES: dict[type, Callable[[Any, list[Any]], Graph]] = {
     **CANON_METHODS,
     Power: _power,

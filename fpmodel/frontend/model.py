@@ -10,9 +10,9 @@ from cvxpy.reductions.solution import Solution
 
 from ..errors import ModelError
 from ..linear.arrays import Array
-from ..program.language import Unrecordable, zeros
+from ..program.language import zeros
 from .affine_atoms import dense
-from .complex import over_the_reals, real_symbols
+from .complex import carried_back, over_the_reals, real_symbols
 from .leaves import require_values, survey
 from .merge import merge
 from .presolve.presolved import Presolved, presolve
@@ -38,12 +38,11 @@ class Model:
             try:
                 stated, self._duals = recognise(problem, cache)
             except ComplexData:
-                if cache.get("written out"):
-                    raise Unrecordable("the model has complex numbers") from None
                 self.real_problem, reduction, inverse = over_the_reals(problem)
                 self._complex, self.symbols = (reduction, inverse), real_symbols(reduction, self.symbols)
                 try:
-                    stated, self._duals = recognise(self.real_problem, {"open": self.symbols})
+                    inner = {"open": self.symbols, "written out": cache.get("written out")}
+                    stated, self._duals = recognise(self.real_problem, inner)
                 except ComplexData:
                     raise ModelError("A perspective or partial_optimize cannot hold complex data.") from None
             self.merged = merge(stated)
@@ -91,7 +90,9 @@ class Model:
         """Values by variable id."""
         x = self.presolved.values(x)
         values = {key: slot.read(x) for key, slot in self.slots.items()}
-        return self._over_complex(values, {}).primal_vars if self._complex else values
+        if not self._complex:
+            return values
+        return carried_back(lambda real: self._over_complex(real, {}).primal_vars, values)
 
     def duals(self, y: Array, bound_multipliers: Array) -> dict[int, Any]:
         """Dual values by constraint id, as cvxpy's `save_dual_value` takes them."""
@@ -108,7 +109,7 @@ class Model:
             return duals
         nothing = {key: np.zeros(slot.shape) for key, slot in self.slots.items()}
         try:
-            return self._over_complex(nothing, duals).dual_vars
+            return carried_back(lambda real: self._over_complex(nothing, real).dual_vars, duals)
         except Exception:  # cvxpy raises this very class for cones whose complex duals it lacks
             return {c.id: duals[c.id] for c in self.problem.constraints if c.id in duals and c.is_real()}
 

@@ -17,12 +17,11 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 from ..errors import ModelError
 from ..linear.arrays import Array
-from ..linear.spectrum import matrix_root
 from ..program.language import call, is_symbolic
 from .affine import ATOM_COLUMNS, Affine, total
 from .affine_atoms import affine_rule, as_affine, dense, positions, require_finite
 from .columns import Columns
-from .graph_rules import GRAPH_RULES
+from .graph_rules import GRAPH_RULES, padded_root
 from .leaves import lineage
 from .naming import short_name
 from .open_parameters import open_value, require_fixed_shape
@@ -170,7 +169,7 @@ class Reader:
         self._alive += stand_ins
         if type(atom) is QuadForm and is_symbolic(args[1]):
             sign, shape = 1.0 if atom.is_atom_convex() else -1.0, args[1].shape
-            root = call(matrix_root, sign * dense(args[1]), shape=shape, name=short_name(atom))
+            root = call(padded_root, sign * dense(args[1]), shape=shape, name=short_name(atom))
             return self.read(sign * cp.sum_squares(self._stand_in(root, shape) @ cp.vec(stand_ins[0], "C")))
         if type(atom) is cp.sum_largest and atom.k * atom.size >= atom.args[0].size:
             # All entries count, where cvxpy's graph form would be unbounded below.

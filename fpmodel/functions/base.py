@@ -1,5 +1,6 @@
 """What every convex function offers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -102,6 +103,15 @@ class Function:
 def if_within(value: float, excess: Array, sizes: Array) -> float:
     """`value` if no excess is above rounding for numbers of these sizes, and otherwise infinity."""
     return select((excess <= _DOMAIN_SLACK * largest(sizes) + 1e-14).all(), number(value), np.inf)
+
+
+def passing_nan(prox: Callable[..., Array]) -> Callable[..., Array]:
+    """For a prox by a decomposition, which would raise an error where others return NaN."""
+
+    def guarded(self: Function, v: Array, step: Steps) -> Array:
+        return prox(self, v, step) if np.isfinite(v).all() else v * np.nan
+
+    return guarded
 
 
 def concatenate(functions: list[Function]) -> Function:

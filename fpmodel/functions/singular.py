@@ -6,7 +6,7 @@ import numpy as np
 
 from ..linear.arrays import Array, Steps
 from ..linear.timings import gram_eigen_seconds, singular_seconds
-from .base import if_within
+from .base import if_within, passing_nan
 from .jacobians import Jacobian, LowRankJacobian, SpectralJacobian, divided_differences
 from .norms import Homogeneous, NormInf, column_norms
 from .roots import TINY
@@ -39,6 +39,7 @@ class OfSingularValues(Homogeneous):
     def shrunk_jacobian(self, values: Array, step: Steps) -> Jacobian:
         raise NotImplementedError
 
+    @passing_nan
     def prox(self, v: Array, step: Steps) -> Array:
         left, values, right = np.linalg.svd(self._wide(self.groups(v).T), full_matrices=False)
         return self._flat((left * self.shrunk(values, step)[:, None, :]) @ right).T.ravel()
@@ -76,6 +77,8 @@ class OfSingularValues(Homogeneous):
         return (matrices if self.rows == self.rank else matrices.mT).reshape(*matrices.shape[:-2], self.width)
 
     def _singular_values(self, u: Array) -> Array:
+        if not np.isfinite(u).all():
+            return np.full((self.count, self.rank), np.nan)
         return np.linalg.svd(self._wide(self.groups(u).T), compute_uv=False)
 
 
@@ -98,6 +101,7 @@ class Nuclear(OfSingularValues):
     def shrunk_jacobian(self, values: Array, step: Steps) -> Jacobian:
         return LowRankJacobian((step * self.weight <= values.T).astype(float).ravel())
 
+    @passing_nan
     def prox(self, v: Array, step: Steps) -> Array:
         groups, pull = self.groups(v), step * self.weight
         # The Gram matrix gives a relative error of about eps·‖V‖/pull.

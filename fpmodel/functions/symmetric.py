@@ -12,7 +12,7 @@ import numpy as np
 
 from ..linear.arrays import Array, Steps
 from ..linear.timings import eigen_seconds
-from .base import Function
+from .base import Function, passing_nan
 from .cones import Cone
 from .exponential import NegLog
 from .jacobians import Jacobian, LowRankJacobian, SpectralJacobian, divided_differences
@@ -38,7 +38,7 @@ def _packed(matrices: Array) -> Array:
 
 def _unpacked(vectors: Array) -> Array:
     _, factors, sources = _triangle_layout(vectors.shape[-1])
-    return (vectors / factors).take(sources, axis=-1)
+    return np.take(vectors / factors, sources, axis=-1)
 
 
 def svec(matrices: Array) -> Array:
@@ -84,6 +84,7 @@ class OfEigenvalues(Function):
     def value(self, u: Array) -> float:
         return self.spectral().value(self._eigenvalues(u))
 
+    @passing_nan
     def prox(self, v: Array, step: Steps) -> Array:
         values, vectors = np.linalg.eigh(smat(self.groups(v)))
         return self._rebuilt(self._spectral_prox(values, step), vectors)
@@ -117,6 +118,8 @@ class OfEigenvalues(Function):
         return moved.reshape(self.order, self.count).T
 
     def _eigenvalues(self, u: Array) -> Array:
+        if not np.isfinite(u).all():
+            return np.full(self.order * self.count, np.nan)
         return np.linalg.eigvalsh(smat(self.groups(u))).T.ravel()
 
     @staticmethod
@@ -134,6 +137,7 @@ class PSDCone(Cone, OfEigenvalues):
         size = self.order * self.count
         return Box(size, 1, np.zeros(size), np.full(size, np.inf))
 
+    @passing_nan
     def prox(self, v: Array, step: Steps) -> Array:
         values, vectors = np.linalg.eigh(smat(self.groups(v)))
         # Eigenvalues ascend, so the product needs only the columns on the smaller side of zero.

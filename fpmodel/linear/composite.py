@@ -123,10 +123,10 @@ class Blocks(LinearMap):
         return settled(x)
 
     def row_squares(self, weights: Array) -> Array:
-        y = np.zeros(self.height)
+        y = zeros(self.height)
         for rows, scale, part, columns in self.blocks:
             y[rows] += scale**2 * part.row_squares(weights[columns])
-        return y
+        return settled(y)
 
     def column_squares(self, weights: Array) -> Array:
         x = np.zeros(self.width)
@@ -160,10 +160,10 @@ class Blocks(LinearMap):
 
     def diagonal(self) -> Array:
         """Of a map whose blocks all sit on the diagonal, as a quadratic's do."""
-        total = np.zeros(self.height)
+        total = zeros(self.height)
         for rows, scale, part, _ in self.blocks:
             total[rows] += scale * part.diagonal()
-        return total
+        return settled(total)
 
     def restricted(self, columns: Array) -> LinearMap | None:
         place = places_of(columns, self.width)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from .arrays import Array, uniform
 from .base import LinearMap
 from .composite import Block, Blocks, Product, densified, placed
+from .entries import Entries
 from .maps import Dense, Gather, Sparse, typed
 
 
@@ -24,21 +25,22 @@ def sparse_map(values: Array, columns: Array, starts: Array, shape: tuple[int, i
     return densified(typed(matrix))
 
 
-def dense_map(array: Array) -> LinearMap:
-    if is_mostly_zero(array):
-        return Sparse(sp.csr_array(array))
-    return Dense(array if array.flags.f_contiguous else np.ascontiguousarray(array))
-
-
-def evened(linear_map: LinearMap) -> LinearMap:
-    """With one number for each scale whose entries are all alike."""
+def retyped(linear_map: LinearMap) -> LinearMap:
+    """As a reading of these numbers would have made it."""
+    if isinstance(linear_map, Entries):
+        pattern = linear_map.pattern
+        return sparse_map(linear_map.values, pattern.columns, pattern.starts, pattern.shape)
+    if isinstance(linear_map, Dense) and is_mostly_zero(linear_map.array):
+        return Sparse(sp.csr_array(linear_map.array))
+    if isinstance(linear_map, Dense) and not linear_map.array.flags.forc:
+        return Dense(np.ascontiguousarray(linear_map.array))
     if isinstance(linear_map, Gather) and isinstance(linear_map.scale, np.ndarray):
         return replace(linear_map, scale=uniform(linear_map.scale))
     if isinstance(linear_map, Product):
-        return Product(evened(linear_map.outer), evened(linear_map.inner))
+        return Product(retyped(linear_map.outer), retyped(linear_map.inner))
     if isinstance(linear_map, Blocks):
         blocks = [
-            Block(rows, uniform(scale) if isinstance(scale, np.ndarray) else scale, evened(part), columns)
+            Block(rows, uniform(scale) if isinstance(scale, np.ndarray) else scale, retyped(part), columns)
             for rows, scale, part, columns in linear_map.blocks
         ]
         return placed(blocks, *linear_map.shape)

@@ -29,11 +29,3 @@ def largest_eigenvalue(operator: Callable[[Array], Array], size: int, slack: flo
                 break
         previous, vector = vector, image / coupling
     return float(values[-1] + residual) * (1 + 1e-9)
-
-
-def matrix_root(matrix: Array) -> Array:
-    """R such that xᴴ matrix x = ‖R x‖², for a semidefinite matrix."""
-    values, vectors = np.linalg.eigh((matrix + matrix.conj().T) / 2)
-    if values[0] < -1e-8 * max(values[-1], 1e-300):
-        raise ValueError("The matrix of a quad_form is not semidefinite at these values of the parameters.")
-    return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.conj().T

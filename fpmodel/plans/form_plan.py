@@ -75,12 +75,12 @@ class FormPlan(Plan):
             find_backend(backend)
         self.problem, self._choices, self._backend = problem, (algorithm, mapping, options), backend
         self._presolves = is_plain_choice(algorithm, mapping, options)
-        self._cache: dict[Any, Any] = {}
+        self.cache: dict[Any, Any] = {}  # what readings share, such as large data's maps
         self._follower: Follower | None = None
         self._solved: tuple[Start, dict[int, Array]] | None = None
         with one_blas_pool(worthwhile=False), collector_paused():
             require_convex(problem)
-            self._lower(Model(problem, self._cache, self._presolves), None)
+            self._lower(Model(problem, self.cache, self._presolves), None)
             self._values = [stored_value(parameter).copy() for parameter in self.model.parameters]
             parameters, self._repeats = self.model.parameters, None
             if parameters and not self.keeps_units and is_small(self.form, parameters):
@@ -160,10 +160,10 @@ class FormPlan(Plan):
         require_values(self.model.parameters)
         # The user may edit an array in place while a Form still holds it.
         now = [changed[k].copy() if k in changed else value for k, value in enumerate(self._values)]
-        self._follower = self._follower or Follower(self.problem, self._cache)
+        self._follower = self._follower or Follower(self.problem, self.cache)
         self._lower(self._follower.model_at(now, set(changed)), self.chooser)
         if self._follower.has_followed and not self.chooser.fits():  # as it may with these very numbers
-            self._lower(Model(self.problem, self._cache), self.chooser)
+            self._lower(Model(self.problem, self.cache), self.chooser)
         self._values = now
         self._setup_seconds += time.perf_counter() - began
 
@@ -189,7 +189,7 @@ class FormPlan(Plan):
 
     def _without_presolve(self) -> "FormPlan":
         self._presolves, self._solved = False, None
-        self._lower(Model(self.problem, self._cache), None)
+        self._lower(Model(self.problem, self.cache), None)
         return self
 
     def _start(self, warm: bool) -> Start | None:

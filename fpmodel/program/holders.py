@@ -1,11 +1,12 @@
 """Objects that hold symbols in their fields: a Form, a map or a function while it is being recorded."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cache
 from typing import Any
 
-from .language import call, is_symbolic
+from .language import call, is_symbolic, unrecorded
 
 
 @cache
@@ -52,15 +53,18 @@ class Method:
     owner: Any
     name: str
     arity: int
+    label: str  # for the object, in a listing
 
     def __call__(self, *args: Any) -> Any:
         held = iter(args[self.arity :])
         return getattr(filled(self.owner, lambda _: next(held)), self.name)(*args[: self.arity])
 
 
-def invoked(owner: Any, name: str, *args: Any, shape: tuple[int, ...]) -> Any:
+def invoked(owner: Any, name: str, *args: Any, shape: tuple[int, ...], label: str = "") -> Any:
     """`owner.name(*args)`, which is one call in a Program if either holds symbols."""
     held = symbols_in(owner)
     if not (held or is_symbolic(*args)):
-        return getattr(owner, name)(*args)
-    return call(Method(owner, name, len(args)), *args, *held, shape=shape, name=f"the {owner.name} {name}")
+        with unrecorded():
+            return getattr(owner, name)(*args)
+    method = Method(owner, name, len(args), label or re.sub(r"\W+", "_", owner.name, flags=re.ASCII))
+    return call(method, *args, *held, shape=shape, name=f"the {owner.name} {name}")

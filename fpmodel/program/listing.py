@@ -3,20 +3,26 @@
 import builtins
 import keyword
 import re
+import textwrap
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from .nodes import Block, Leave, Node, Program, blocks_in
 from .spelling import Speller, Text
+from .tidying import read_in, tidy
 
 WIDTH = 110
 _LOOK_BACK = 12
 _LONG_LIST = 6  # of arguments, which is wrapped rather than given temporaries
+# The notes that open the method's step, and that may stand inside it.
+_STEP, _INSIDE_STEP = "The step", "The prox"
 RESERVED = {"np", "sp", "d", "memory", "zeros", "where", "maximum", "minimum", "sqrt", "norm", "join", "put"}
 RESERVED |= {
     "most",
+    "clip",
     "least",
     "ones",
     "nan",
@@ -45,18 +51,29 @@ class Listing:
     """Nodes that are used once are written where they are used. A cell shares its variable where it can."""
 
     def __init__(
-        self, program: Program, stored: Callable[[Any], str], given: dict[Node, str], named: bool = False
+        self,
+        program: Program,
+        stored: Callable[[Any], str],
+        given: dict[Node, str],
+        named: bool = False,
+        spelled: Any = None,
     ) -> None:
         """`given` has the code for the inputs and the kept cells. If `named`, every name gets a line."""
         self.program, self.given, self.named = program, given, named
-        _with_matrices(program)
+        tidy(program)
         self.live = program.live(self._operands)
-        self.speller = Speller(stored, self._argument)
+        self.speller = Speller(stored, self._argument, spelled)
         self.variable: dict[Node, Node] = {
             node: node for node in (*given, *program.kept)
         }  # to its group's first
         self.names: dict[Node, str] = {}
+        self.depths: dict[Block, int] = {}
         self._count_uses()
+        self.unread = set().union(*map(_unread_cells, blocks_in(program.block)))
+        self.in_step: dict[
+            Node, None
+        ] = {}  # what the first step assigns, which gets a line and a name of its own
+        self._steps = 0  # 1 while the first is being listed, and 2 after it
         self.statements = self._statements(program.block, 1)
         self._share_variables()
         self._choose_names()
@@ -93,21 +110,30 @@ class Listing:
 
     def _statements(self, block: Block, depth: int) -> list[Any]:
         found: list[Any] = []
+        self.depths[block] = depth
         for item in block.body:
             if type(item) is Node and item in self.live:
-                found += self._assignments(item, block, WIDTH - 4 * depth)
+                found += (lines := self._assignments(item, block, WIDTH - 4 * depth))
+                self.in_step |= {line.pairs[0][0]: None for line in lines if self._steps == 1}
             elif type(item) is Leave:
                 found.append(_Line(test=item.unless, kind="leave"))
             elif type(item) is Block:
                 found.append(_Line(kind=item.kind, body=self._statements(item, depth + 1)))
             elif type(item) is str:
                 found.append(item)
-        return [*found, _Line([(cell, new) for cell, new in block.moves if cell in self.live], kind="copy")]
+                if self._steps < 2 and not item.startswith(_INSIDE_STEP):
+                    self._steps = 2 * self._steps or int(item.startswith(_STEP))
+        moves = [(cell, new) for cell, new in block.moves if cell in self.live]
+        self.in_step |= {cell: None for cell, _ in moves if self._steps == 1}
+        return [*found, _Line(moves, kind="copy")]
 
     def _assignments(self, node: Node, block: Block, room: int) -> list[_Line]:
         if node.op == "cell":
             self.variable[node] = node
             return [_Line([(node, node.args[0])], kind="copy")]
+        if node.op == "object":
+            self.variable[node] = node
+            return [_Line([(node, node)])]
         found = []
         while (
             len(node.args) < _LONG_LIST
@@ -187,28 +213,41 @@ class Listing:
 
     def _choose_names(self) -> None:
         taken, counts = RESERVED | set(self.given.values()), Counter[str]()
-        for node, first in self.variable.items():
-            if first not in self.names and first not in self.given:
+        # The step's lasting variables have the first choice, and then its others.
+        ordered = sorted(self.variable, key=lambda node: (node not in self.in_step, node.op != "cell"))
+        for node in [*sorted((n for n in ordered if n in self.in_step), key=self._depth), *ordered]:
+            if (first := self.variable[node]) not in self.names and first not in self.given:
                 stem = name = re.sub(r"\W", "_", first.name or node.name or "t", flags=re.ASCII)
+                name = f"new_{stem}" if name in taken and node in self.in_step and node.op == "cell" else name
                 while name in taken or name == "t":
                     counts[stem] += 1
                     name = f"{stem}{'_' * stem[-1].isdigit()}{counts[stem] + (stem != 't')}"
                 self.names[first] = name
                 taken.add(name)
 
+    def _depth(self, node: Node) -> int:
+        return self.depths[self.variable[node].block]
+
     def _lines(self, statements: list[Any], depth: int) -> Iterator[str]:
         indent = "    " * depth
         rows = _Rows(indent, 0 if self.named else _LOOK_BACK)
-        for line in statements:
+        for line, following in pairwise(list[Any]([*statements, None])):
+            if type(line) is str and type(following) is str and not following.startswith(_INSIDE_STEP):
+                continue
             if type(line) is not str and not line.body and not line.test:
                 pairs = [
                     (t, s) for t, s in line.pairs if t is s or self.variable.get(s) is not self.variable[t]
                 ]
+                pairs = [(t, s) for t, s in pairs if not (t in self.unread and s is t.args[0])]
+                rows.reach = 0 if self.named or any(t in self.in_step for t, _ in pairs) else _LOOK_BACK
                 rows.add_together([self._assignment(*pair) for pair in pairs])
                 continue
             yield from rows.taken()
             if type(line) is str:
-                yield f"{indent}# {''.join(c if c.isprintable() else ' ' for c in line)}"
+                text = "".join(c if c.isprintable() else " " for c in line)
+                yield from (
+                    f"{indent}# {part}" for part in textwrap.wrap(text, max(WIDTH - len(indent) - 2, 40))
+                )
             elif line.test:
                 yield from [f"{indent}if not {self.speller.of(line.test).at(1)}:", f"{indent}    break"]
             elif type(line.body[0]) is _Line and line.body[0].test:
@@ -222,7 +261,20 @@ class Listing:
     def _assignment(self, target: Node, source: Node) -> "_Assignment":
         text = self.speller.operation(source) if target is source else self.speller.of(source)
         reads = {self.variable[node] for node in self._reads(source, source is target)}
-        return _Assignment(self.code(target), text, reads, self.variable[target])
+        return _Assignment(self.code(target), text, reads, self.variable[target], target in self.in_step)
+
+
+def _unread_cells(block: Block) -> set[Node]:
+    """Those whose first values nothing reads, since their loop surely runs and only writes them."""
+    if block.kind != "loop":
+        return set()
+    test = next(item.unless for item in block.body if type(item) is Leave)
+    cell = test.args[0] if test.op == "logical_not" else test
+    if cell.op != "cell" or cell.block is block or cell not in dict(block.moves):
+        return set()
+    if cell.args[0].op != "constant" or bool(cell.args[0].value) != (cell is test):
+        return set()
+    return {moved for moved, _ in block.moves} - read_in(block)
 
 
 class _Assignment(NamedTuple):
@@ -230,6 +282,7 @@ class _Assignment(NamedTuple):
     text: Text
     reads: set[Node]
     written: Node
+    is_alone: bool  # on its line
 
 
 class _Rows:
@@ -249,9 +302,12 @@ class _Rows:
     def _add(self, new: _Assignment) -> None:
         chosen = None
         for row in self.rows[: -self.reach - 1 : -1]:
+            if row[0].is_alone:
+                break
             if any(old.written in new.reads or old.written is new.written for old in row):
                 break
-            chosen = row if len(self._line([*row, new])) <= WIDTH else chosen
+            line = self._line([*row, new])
+            chosen = row if len(line) <= WIDTH and "\n" not in line else chosen
             if any(new.written in old.reads for old in row):
                 break
         if chosen is None:
@@ -270,6 +326,8 @@ class _Rows:
 
 def _wrapped(line: str, indent: str) -> list[str]:
     """Broken after commas inside brackets, if it is too long."""
+    if "\n" in line:
+        return line.replace("\n", "\n" + indent).split("\n")
     lines, depth = [""], 0
     for piece in line.split(", "):
         if depth and len(lines[-1]) + len(piece) + 1 > WIDTH:
@@ -277,20 +335,3 @@ def _wrapped(line: str, indent: str) -> list[str]:
         lines[-1] += piece + ", "
         depth += sum(map(piece.count, "([")) - sum(map(piece.count, ")]"))
     return [*lines[:-1], lines[-1][:-2]]
-
-
-def _with_matrices(program: Program) -> None:
-    """Sparse products become products with matrices, each of which is built once its values are known."""
-    matrices: dict[Any, Node] = {}
-    for node in [item for block in blocks_in(program.block) for item in block.body if type(item) is Node]:
-        if node.op not in ("product", "adjoint_product"):
-            continue
-        (values, x), pattern = node.args, node.detail
-        key = id(pattern), values.value.tobytes() if values.op == "constant" else values
-        if key not in matrices:
-            matrix = matrices[key] = Node("matrix", (values,), pattern.shape, pattern, values.block, False)
-            is_squared = values.op == "multiply" and values.args[0] is values.args[1]
-            matrix.name = (pattern.name or "matrix") + "_squared" * is_squared
-            body = values.block.body
-            body.insert(body.index(values) + 1 if values.op not in ("constant", "input") else 1, matrix)
-        node.op, node.args = "matmul", (matrices[key], x) if node.op == "product" else (x, matrices[key])

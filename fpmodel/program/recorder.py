@@ -87,8 +87,8 @@ class Recorder:
         """Name a symbol, a constant array or a sparse matrix, unless it has a name."""
         if type(value) is Symbol and value.node.op != "constant":
             value.node.name = value.node.name or name
-        elif self._named and type(value) is np.ndarray and 1 < value.size < 100_000:
-            self.data_names.setdefault(value.dtype.char.encode() + value.tobytes(), name)
+        elif self._named and type(value) is np.ndarray and value.size > 1:
+            self.data_names.setdefault(data_key(value), name)
         elif self._named and type(pattern := getattr(value, "__dict__", {}).get("pattern")) is Pattern:
             pattern.name = pattern.name or name
 
@@ -164,7 +164,7 @@ class Recorder:
             return self.node(computed(op, detail, [arg.value for arg in args]))
         if op in SIMPLIFIED and (simpler := simplified(self, op, args, shape, truth)) is not None:
             return simpler
-        key = (op, args, _identity(detail))
+        key = (op, args, identity_of(detail))
         node = self._known.get(key)
         if node is None or node.block.closed:
             node = self._known[key] = Node(op, args, shape, detail, self.block, truth)
@@ -308,6 +308,14 @@ class Recorder:
         return node if node.shape == shape else self.make("broadcast", (node,), shape, shape, node.truth)
 
 
+def data_key(array: Any) -> bytes:
+    """Enough of an array to name it by."""
+    return (
+        array.dtype.char.encode()
+        + (array if array.size < 1000 else array.flat[:: array.size // 500]).tobytes()
+    )
+
+
 class _Several:
     """A list or a tuple as it was when a block began."""
 
@@ -330,7 +338,7 @@ def _like(whole: Any, parts: list[Any]) -> Any:
     return whole._make(parts) if hasattr(whole, "_make") else type(whole)(parts)
 
 
-def _identity(detail: Any) -> Any:
+def identity_of(detail: Any) -> Any:
     """A key that is equal for equal details. Nodes keep their details alive, so ids are not reused."""
     if detail is None or type(detail) is int:
         return detail
@@ -338,4 +346,4 @@ def _identity(detail: Any) -> Any:
         return detail.start, detail.stop, detail.step
     if type(detail) is np.ndarray:
         return detail.shape, detail.dtype.char, detail.tobytes()
-    return ("tuple", *map(_identity, detail)) if type(detail) is tuple else ("id", id(detail))
+    return ("tuple", *map(identity_of, detail)) if type(detail) is tuple else ("id", id(detail))

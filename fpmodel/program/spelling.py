@@ -1,6 +1,7 @@
 """Spells a Program's operations as NumPy expressions."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ _OPERATORS = {
 }
 _CALLS = {"absolute": "abs", "dense_solve": "np.linalg.solve", "sign": "np.sign", "log1p": "np.log1p"}
 _CALLS |= {"isinf": "np.isinf", "isnan": "np.isnan", "exp": "np.exp", "log": "np.log"}
+_NUMBER = re.compile(r"-?[0-9][0-9.e-]*")
 _EXTREMES = {"maximum": "most", "minimum": "least"}
 _TOLERANT = {*_OPERATORS, "where", "hypot", "maximum", "minimum"} - {
     "matmul"
@@ -58,10 +60,13 @@ def _filtered(stencil: Any, array: str, forward: bool) -> Text:
 
 
 class Speller:
-    """`stored(array)` gives the code for data, and `argument(node)` that for any other node."""
+    """`stored(array)` gives the code for data, and `argument(node)` that for any other node.
 
-    def __init__(self, stored: Callable[[Any], str], argument: Callable[[Node], Text]) -> None:
-        self.stored, self.argument = stored, argument
+    `spelled(thing, codes)` gives that for a call of a function, or for an object that is called.
+    """
+
+    def __init__(self, stored: Callable[[Any], str], argument: Callable[[Node], Text], spelled: Any) -> None:
+        self.stored, self.argument, self.spelled = stored, argument, spelled
 
     def of(self, node: Node, loose: bool = False) -> Text:
         """If `loose`, a plain Python number may stand for a constant."""
@@ -84,6 +89,8 @@ class Speller:
 
     def operation(self, node: Node) -> Text:
         op, args = node.op, node.args
+        if op == "object":
+            return Text(self.spelled(node.detail, [self.of(arg).code for arg in args]))
         if op in _TOLERANT:
             whole = any(arg.op != "constant" and arg.shape == node.shape for arg in args)
             return self._elementwise(node, [self.of(arg, whole or not arg.shape) for arg in args])
@@ -95,6 +102,8 @@ class Speller:
         ]
         first, codes, detail = parts[0].at(TIGHT), [part.code for part in parts], node.detail
         match op:
+            case "matmul" if len(args[0].shape) == 1 and len(args[1].shape) == 2:
+                return Text(f"{parts[1].at(TIGHT)}.T @ {parts[0].at(UNARY)}", PRODUCT)
             case "matmul":
                 return Text(f"{parts[0].at(PRODUCT)} @ {parts[1].at(UNARY)}", PRODUCT)
             case "negative":
@@ -103,6 +112,13 @@ class Speller:
                 return Text(f"~{parts[0].at(UNARY)}", UNARY)
             case "shown":
                 return Text(detail[0].format(*(part.at(detail[2]) for part in parts)), detail[1])
+            case "call" | "method":
+                code = (
+                    self.spelled(detail, codes)
+                    if op == "call"
+                    else f"{first}.{detail}({', '.join(codes[1:])})"
+                )
+                return Text(code if node.shape else f"real({code})")
             case "reshape":
                 if node.shape == args[0].shape:
                     return parts[0]
@@ -164,11 +180,18 @@ class Speller:
                 for part, flat in zip(parts, nested, strict=True)
             )
             return Text(f"{name}({', '.join(codes)})")
+        if op == "minimum" and args[0].op == "maximum" and parts[0].code.startswith("maximum("):
+            return Text(f"clip{parts[0].code[7:-1]}, {parts[1].code})")
         if op not in _OPERATORS:
             return Text(f"{op}({', '.join(part.code for part in parts)})")
         if op == "multiply" and args[0] is args[1] and not args[0].truth:
             return Text(f"{parts[0].at(TIGHT)}**2", POWER)
         sign, binding = _OPERATORS[op]
+        if args[1].op == "constant" and _NUMBER.fullmatch(parts[1].code) and not args[0].truth:
+            if binding == SUM and parts[1].binding == UNARY:
+                sign, parts = "-" if op == "add" else "+", [parts[0], Text(parts[1].code[1:])]
+            elif op == "multiply" and parts[0].binding > PRODUCT:
+                parts = parts[::-1]
         left = parts[0].at(binding + (binding in (COMPARISON, POWER)))
         if binding in (SUM, PRODUCT) and args[0].truth and args[1].truth:
             left = f"1.0 * {parts[0].at(UNARY)}"

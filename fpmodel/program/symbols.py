@@ -166,6 +166,8 @@ class Symbol(Symbolic):
         """Of a vector, straight from where they first were, and as a slice if they can be."""
         if node.op == "index" and len(node.args[0].shape) == 1:
             node, picked = node.args[0], places(node.args[0].shape)[node.detail][picked]
+        if node.op == "bincount" and node.args[0].size == 1 and (picked == node.detail[0]).all():
+            return FUNCTIONS["broadcast_to"](self, Symbol(self.recorder, node.args[0]).item(), picked.shape)
         if (first := run_start(picked)) is not None:
             return self._run(node, range(first, first + picked.size))
         return self.made("index", (node,), picked.shape, np.array(picked), node.truth)

@@ -91,6 +91,46 @@ def test_same_answer(name, elsewhere, tmp_path):
     assert_solves(problem, answer) if problem.variables() else np.testing.assert_equal(answer["value"], 3.0)
 
 
+def calling(name):
+    random, Y, t = np.random.default_rng(0), cp.Variable((4, 4), name="Y"), cp.Variable(300, name="t")
+    S, G = cp.Variable((3, 3), name="S", PSD=True), A[:4, :4]
+    long = cp.Variable(20_000, name="long")
+    return {
+        "semidefinite": lambda: [cp.trace((M + M.T) @ S), cp.diag(S) == 1],
+        "nuclear": lambda: [cp.sum_squares(Y - G) + cp.normNuc(Y)],
+        "spectral": lambda: [cp.sigma_max(Y - G), cp.abs(Y) <= 0.3],
+        "log det": lambda: [cp.trace((M @ M.T + np.eye(3)) @ S) - cp.log_det(S)],
+        "chain": lambda: [cp.sum_squares(t - random.standard_normal(300)) + cp.tv(t)],
+        "stencil": lambda: [image(110).objective.expr],
+        "convolution": lambda: [
+            cp.sum_squares(cp.convolve(0.8 ** np.arange(12), long) - 1) + cp.sum_squares(long)
+        ],
+    }[name]()
+
+
+@pytest.mark.parametrize(
+    "name", ["semidefinite", "nuclear", "spectral", "log det", "chain", "stencil", "convolution"]
+)
+def test_what_has_no_scalar_loops_is_called_from_a_short_program(name, elsewhere, tmp_path):
+    objective, *constraints = calling(name)
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    fp.compile(problem).emit(path := tmp_path / "program.py")
+    assert len(path.read_text(encoding="utf-8").splitlines()) < 800
+    assert_solves(problem, elsewhere.solve(path))
+
+
+@pytest.mark.parametrize("shape", [(20, 10), (500, 2000)])
+def test_a_lasso_shows_its_printed_step_on_the_first_two_screens(shape, elsewhere, tmp_path):
+    x, lam = cp.Variable(shape[1], name="x"), cp.Parameter(name="lam", nonneg=True, value=shape[0] / 9)
+    data = np.random.default_rng(0).standard_normal(shape)
+    plan = fp.compile(cp.Problem(cp.Minimize(cp.sum_squares(data @ x - 1) + lam * cp.norm1(x))))
+    plan.emit(path := tmp_path / "program.py")
+    lines = [line.strip() for line in path.read_text(encoding="utf-8").splitlines()]
+    assert "v = z - step * gradient" in lines[:60] and len(lines) < 520
+    lam.value = shape[0] / 20
+    assert elsewhere.solve(path, lam=lam.value)["value"] == pytest.approx(plan.solve().value, rel=1e-5)
+
+
 def fitted(choice):
     x = cp.Variable(12, name="x")
     cost = cp.sum_squares((np.eye(12) + np.tri(12) / 6) @ x - np.sin(np.arange(12)))
@@ -242,7 +282,7 @@ def test_the_bundler_renames_clashes_and_drops_the_unused(tmp_path, monkeypatch)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(bundling, "OWN_PACKAGES", ("clashing",))
     _, front, library = bundling.bundle(
-        "def helper():\n    return total()", [__import__("clashing.two").two.total]
+        "def helper():\n    return total()", [__import__("clashing.two").two.total], set()
     )
     exec(f"{front}\n{library}", names := {})
     assert names["helper"]() == 111

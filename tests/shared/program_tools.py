@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from fpmodel_backends.c import program_text
-from fpmodel_backends.emit import short_program, short_runtime
+from fpmodel_backends.emit import python_files, runtime
 from fpmodel_backends.machine import Machine
 from fpmodel_backends.passes import Passes
 
@@ -76,8 +76,8 @@ def in_python(program):
 
     listing = Listing(program, stored, {program.inputs["v"]: "v"})
     lines = ["def run(v):", *listing.lines(), f"    return {listing.code(program.outputs['out'])}"]
-    names = {**vars(short_runtime), "d": data}
-    exec("\n".join([short_program.IMPORTS, short_program.SHORTHANDS, *lines]), names)
+    names = {**vars(runtime), "d": data}
+    exec("\n".join([python_files.IMPORTS, python_files.SHORTHANDS, *lines]), names)
     return lambda v: np.ravel(names["run"](v))
 
 

@@ -1,4 +1,4 @@
-"""The interior-point method in a recorded program, over all cones but the semidefinite one."""
+"""The interior-point method in a recorded program."""
 
 from dataclasses import replace
 from types import SimpleNamespace
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...driver.candidate import Scaling
 from ...driver.certificates import EXACT
 from ...driver.standing import INFEASIBLE, OPTIMAL, Standing
 from ...form.form import Form
@@ -13,8 +14,10 @@ from ...linear.arrays import Array, largest
 from ...linear.entries import Entries, OrderedKKT, entries_at, entries_of, piled_entries
 from ...linear.maps import Gather
 from ...linear.matrix import Matrix
+from ...program.holders import invoked
 from ...program.language import RECORDER, greatest, is_finite, least, repeat, select, variable, when
 from ...program.symbols import present
+from .called_cone import CalledCone, Proofs
 from .conic import Conic, Expansion
 from .direction import StepEquations
 from .equilibrate import equilibrate_conic
@@ -22,6 +25,7 @@ from .graph import Graph
 from .orthant import Barrier
 from .path import CentralPath, Iterate
 from .program import ScaledProgram
+from .semidefinite import Semidefinite
 
 
 class _Manner(NamedTuple):
@@ -31,7 +35,7 @@ class _Manner(NamedTuple):
 
 
 _QUICK, _CAREFUL = _Manner(40, 1e-9, 1e3), _Manner(80, 1e-15, 1e14)
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE, _UNDOUBTED = 1e-9, 1e-4
 _OFF_THE_BOUNDARY = 0.1
 
 
@@ -66,13 +70,18 @@ class _OpenProgram(ScaledProgram):
             conic.h / units.s,
         )
         conic.softness = conic.softness * units.z / units.s
+        conic.cones = [CalledCone(cone) if isinstance(cone, Semidefinite) else cone for cone in conic.cones]
+        self.has_calls = any(isinstance(cone, CalledCone) for cone in conic.cones)
         self._adopt(expansion, units)
 
-    def proofs(self, at: Iterate) -> tuple[Any, Any]:
+    def proofs(self, at: Iterate, scaling: Scaling) -> tuple[Any, Any]:
         """Whether z shows that no point is feasible, and x that the objective falls without end.
 
         As for the driver, each sum that should vanish must be rounding beside its own terms.
         """
+        if self.has_calls:
+            found = invoked(Proofs(self.form, *scaling), "of", *self.rays(at), shape=(2,)) > 0
+            return found[0], found[1]
         conic, sizes = self.conic, Entries(self.conic.G.pattern, abs(self.conic.G.values))
         # A soft row can be missed, so it proves nothing.
         z, reach = self._cleaned(at.z, largest(at.z)) * (conic.softness == 0), largest(at.x)
@@ -127,7 +136,11 @@ class _OrderedSystem:
 
 def _is_tame(cone: Barrier) -> bool:
     """Whether steps without the embedding, which save a solve, seldom fail on it."""
-    return cone.symmetric and cone.rows.stop - cone.rows.start <= 8 * cone.degree
+    return (
+        cone.symmetric
+        and not isinstance(cone, CalledCone)
+        and cone.rows.stop - cone.rows.start <= 8 * cone.degree
+    )
 
 
 class RecordedInterior:
@@ -138,6 +151,8 @@ class RecordedInterior:
         self.system = _OrderedSystem(conic, most_work)
         self.equations = StepEquations(conic, self.system)
         self.system.product = self.equations.product
+        if self.program.has_calls:  # Python's factorisation pivots, and so needs less of a shift
+            self.equations.shifts = [1e-13, 1e-13]
         self.last, (m, n) = SimpleNamespace(), conic.G.shape
         RECORDER.get().keep(
             self.last,
@@ -174,15 +189,20 @@ class RecordedInterior:
         it leaves out the linear cost, since all that remains is whether any point is feasible."""
         RECORDER.get().note("The interior-point method in its homogeneous embedding, with refined solves.")
         conic, cost = self.program.conic, self.program.conic.q
-        conic.q, self.system.refinements = select(standing.falls, 0.0, 1.0) * cost, 2.0
-        path = CentralPath(self.equations, True, 0, True)
-        self._follow(path, standing, stage, _CAREFUL)
-        for _ in when(standing.status != OPTIMAL, standing):
-            infeasible, falls = self.program.proofs(path.at)
-            standing.status, standing.falls = (
-                select(infeasible, INFEASIBLE, standing.status),
-                standing.falls | falls,
-            )
+        self.system.refinements, run = 2.0, SimpleNamespace(passes=variable(0.0))
+        # The cost's multipliers blur a proof on matrices, so there a second pass does without it.
+        twice = self.program.has_calls
+        for _ in repeat(lambda: standing.is_open & (run.passes < 2), run, standing) if twice else [0]:
+            conic.q = select(standing.falls | (run.passes > 0), 0.0, 1.0) * cost
+            path = CentralPath(self.equations, True, 0, True)
+            self._follow(path, standing, stage, _CAREFUL)
+            if twice:  # iterates that grow without end meet any cone, beside their own size
+                standing.met_constraints &= self.program.doubt(path.at) > _UNDOUBTED
+            for _ in when(standing.status != OPTIMAL, standing):
+                infeasible, falls = self.program.proofs(path.at, standing.judge.scaling)
+                standing.status = select(infeasible, INFEASIBLE, standing.status)
+                standing.falls |= falls
+            run.passes += 1
         conic.q = cost
 
     def _follow(self, path: CentralPath, standing: Standing, stage: int, manner: _Manner) -> None:

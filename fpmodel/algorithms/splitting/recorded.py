@@ -12,16 +12,17 @@ from ...driver.halpern import ANDERSON_STEPS, Restarted
 from ...driver.standing import Standing
 from ...form.form import Form
 from ...form.split import split_form
-from ...linear.entries import OrderedKKT, entries_of, piled_entries
+from ...linear.entries import Entries, OrderedKKT, entries_of, piled_entries
+from ...linear.maps import Gather
 from ...mappings.base import AffineSet, Mapping
 from ...mappings.diagonal import AveragedProjections
 from ...mappings.factorised import Projection
+from ...program.holders import symbols_in
 from ...program.language import (
     RECORDER,
     Unrecordable,
     greatest,
     is_finite,
-    is_symbolic,
     least,
     repeat,
     select,
@@ -60,7 +61,9 @@ class RecordedSplitting:
         affine_set, present_set = (
             AffineSet(some.terms(split.lifted), columns, rows) for some in (split, present)
         )
-        affine_set.map = matrix = piled_entries([term.map for term in affine_set.terms], form.size)
+        maps = [term.map for term in affine_set.terms]
+        if name != "primal-dual" or all(isinstance(part, Entries | Gather) for part in maps):
+            affine_set.map = matrix = piled_entries(maps, form.size)
         recorder.keep(self.tuning, balance=initial_balance(present, present_set))
         if name == "douglas-rachford":
             system = OrderedKKT(
@@ -72,7 +75,7 @@ class RecordedSplitting:
             )
             recorder.keep(system, **system.unfactored())
             return
-        if is_symbolic(matrix.values) or not split.lifted:
+        if symbols_in(maps) or not split.lifted:
             raise Unrecordable(f"{name} needs an affine set whose matrix has no parameter")
         mapping: Any = AveragedProjections(affine_set) if name == "primal-dual" else Projection(affine_set)
         self.method = (PrimalDual if name == "primal-dual" else FejerMonotone)(split, mapping, {})
@@ -87,16 +90,20 @@ class RecordedSplitting:
         ((key, tuned),) = vars(self.tuning).items()
         self.method.memory[key] = tuned
         if isinstance(self.method, ForwardBackward):
-            _descent(self.method, standing, stage)
+            _descent(self.method, standing, allowance, stage)
         else:
             _rounds(self.method, standing, allowance, stage)
         setattr(self.tuning, key, select(standing.error < 1, getattr(self.method, key), tuned))
 
 
-def _descent(method: ForwardBackward, standing: Standing, stage: int) -> None:
+def _descent(method: ForwardBackward, standing: Standing, allowance: Any, stage: int) -> None:
     note = RECORDER.get().note
     method.begin(standing.x)
-    for _ in repeat(lambda: standing.is_open & is_finite(method.size), standing, method, method.g):
+
+    def is_going() -> Any:
+        return standing.is_open & is_finite(method.size) & (allowance is None or standing.work < allowance)
+
+    for _ in repeat(is_going, standing, method, method.g):
         end = least(standing.iterations + 5, standing.max_iter)
         for _ in repeat(lambda: standing.iterations < end, standing, method, method.g):  # noqa: B023
             note(
