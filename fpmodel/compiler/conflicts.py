@@ -37,10 +37,6 @@ def conflicts_unread() -> Iterator[None]:
         _is_read.reset(token)
 
 
-def is_result_read() -> bool:
-    return _is_read.get()
-
-
 def conflicting(
     model: Model, chooser: Chooser, certificate: tuple[Array, Array], deadline: float = math.inf
 ) -> list[Any]:

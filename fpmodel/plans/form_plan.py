@@ -85,8 +85,7 @@ class FormPlan(Plan):
             parameters, self._repeats = self.model.parameters, None
             if parameters and not self.keeps_units and is_small(self.form, parameters):
                 self._repeats = Repeats(problem, parameters, algorithm, backend)
-            if algorithm or not self._repeats:  # or else machine code may spare the choice altogether
-                self.chooser.first  # noqa: B018
+            self.chooser.first  # noqa: B018
         self._setup_seconds = time.perf_counter() - began
 
     def _lower(self, model: Model, earlier: Chooser | None) -> None:

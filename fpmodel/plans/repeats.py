@@ -1,23 +1,21 @@
 """Solves a small model again in one call into machine code, without reading it again."""
 
 import time
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ..compiler.conflicts import is_result_read
+from ..compiler.record import Recorded, record_solve
 from ..driver.candidate import Progress, Residuals
 from ..form.form import Form
 from ..frontend.publish import Publisher, current_value
 from ..linear.arrays import Array
 from ..program.language import Unrecordable
+from ..program.lowering import lower
 from .backend import program_runner
 from .base import Settings
 from .result import Result, named_values
 from .threads import collector_paused
-
-if TYPE_CHECKING:
-    from ..compiler.record import Recorded
 
 # Beyond these sizes BLAS and the working-set methods are quicker than scalar loops.
 MOST_ROWS, MOST_ENTRIES, MOST_FACTOR_WORK = 20_000, 150_000, 4e6
@@ -69,17 +67,13 @@ class Repeats:
 
     def _compile(self) -> bool:
         is_a_loop = self._solves > SOLVES_BEFORE_COMPILING or (bool(self.backend) and self._solves > 1)
-        # A first solve that nobody looks into may begin a loop, and recording costs little more than loading
-        # the driver's stages. Once such hopes have proved vain in this process, only loops are recorded.
-        hopeful = _LEDGER["served"] >= _REPAYING_SOLVES * _LEDGER["recorded"]
-        if not (is_a_loop or (hopeful and (self._solves > 1 or not is_result_read()))):
+        # A second solve mostly begins a loop. Once that has proved vain in this process, a loop must show.
+        hopeful = self._solves > 1 and _LEDGER["served"] >= _REPAYING_SOLVES * _LEDGER["recorded"]
+        if not (is_a_loop or hopeful):
             return False
         runner = program_runner(self.backend, wait=is_a_loop)
         if runner is None or any(current_value(parameter) is None for parameter in self.parameters):
             return False
-        from ..compiler.record import record_solve
-        from ..program.lowering import lower
-
         _LEDGER["recorded"] += 1
         with collector_paused():
             try:
@@ -93,7 +87,7 @@ class Repeats:
 
 
 class _Compiled:
-    def __init__(self, problem: Any, parameters: list[Any], recorded: "Recorded", machine: Any) -> None:
+    def __init__(self, problem: Any, parameters: list[Any], recorded: Recorded, machine: Any) -> None:
         self.machine, self.stages, self.has_drifted = machine, recorded.stages, False
         inputs, outputs, work = machine.lowered.inputs, machine.lowered.outputs, machine.work
         self.tol = work[inputs["tol"]]

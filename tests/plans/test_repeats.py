@@ -106,7 +106,7 @@ def test_a_lasso_keeps_its_exact_zeros():
     for weight.value in (12, 10, 8):
         problem.solve(method="fpmodel")
         assert 0 < np.count_nonzero(x.value) < 8
-    assert repeats._LEDGER["served"] == 3
+    assert repeats._LEDGER["served"] == 2
 
 
 def test_the_plan_learns_which_steps_finish():
@@ -154,10 +154,13 @@ def test_a_few_solves_never_wait_for_the_compiler(monkeypatch):
     assert asked[-2:] == [True] * 2 and not any(asked[:-2])
 
 
-def test_problems_that_are_solved_once_stop_being_recorded():
+@pytest.mark.parametrize(("solves", "recorded"), [(1, 0), (2, 1)])
+def test_problems_that_are_solved_once_or_twice_stop_being_recorded(solves, recorded):
     for _ in range(3):
-        controller(3)[0].solve(method="fpmodel")
-    assert repeats._LEDGER == {"recorded": 1, "served": 1}
+        problem = controller(3)[0]
+        for _ in range(solves):
+            problem.solve(method="fpmodel")
+    assert repeats._LEDGER == {"recorded": recorded, "served": recorded}
 
 
 def test_memory_stays_flat():
