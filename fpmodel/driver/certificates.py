@@ -13,6 +13,7 @@ import numpy as np
 
 from ..form.form import Form
 from ..functions.base import Function
+from ..functions.symmetric import PSDCone, svec
 from ..linear.arrays import Array, joined, largest, norm
 from ..linear.composite import stacked
 from ..linear.least_squares import LeastSquares
@@ -23,7 +24,7 @@ MARGIN = 1e7
 EXACT = 1e-13
 # Entries below these shares of the largest are taken for zeros, in turn.
 _CUTS = (1e-4, 1e-7, 1e-10, 0.0)
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 20
 
 
 class Proof(NamedTuple):
@@ -43,6 +44,7 @@ class _Trial(NamedTuple):
     gain: float  # positive if it would prove anything
     margin: float
     multipliers: tuple[Array, Array] | None = None
+    given: Array | None = None  # the direction before it was put in its cone
 
     @property
     def error(self) -> float:
@@ -76,8 +78,11 @@ class Prover:
         if first.error > EXACT and first.margin > 10 * self._polished_at[side]:
             self._polished_at[side], sizes = first.margin, np.abs(first.direction * scales)
             supports = {int(np.count_nonzero(kept := sizes > cut * sizes.max())): kept for cut in _CUTS}
-            for kept in supports.values():
-                if found := self._polished(side, tried(first.direction * kept), tried):
+            starts = [first.direction * kept for kept in supports.values()]
+            if side == 0 and self._matrix_cones:
+                starts.insert(0, self._of_lower_rank(first.direction))
+            for start in starts:
+                if found := self._polished(side, tried(start), tried):
                     return Proof(True, found.multipliers)
         return Proof(first.error <= EXACT, first.multipliers)
 
@@ -89,15 +94,39 @@ class Prover:
         for turn in range(_MOST_ROUNDS):
             if trial is None or trial.error <= EXACT:
                 return trial
-            if turn > 2 and trial.error > 0.5 * earlier:
+            if turn > 2 and trial.error > 0.9 * earlier:
                 break
             solver = self._solver.transposed if side == 0 else self._solver
             held, earlier = held | trial.tight | (trial.miss != 0), trial.error
             freedom = self._in_groups(trial.direction) if side == 0 else np.abs(trial.direction)
             rows = held / np.where(trial.sizes > 0, trial.sizes, np.inf)
-            moved = trial.direction - solver.solve(trial.miss, rows[: trial.miss.size], freedom)
+            start, solver = self._along_faces(trial, solver)
+            moved = start - solver.solve(trial.miss, rows[: trial.miss.size], freedom)
             trial = tried(moved * (np.abs(moved) > 1e-7 * freedom))
         return None
+
+    def _along_faces(self, trial: _Trial, solver: LeastSquares) -> tuple[Array, LeastSquares]:
+        """Newton's step through a matrix cone's projection, which would undo most of any other correction."""
+        if trial.given is None or solver.dense is None or not self._matrix_cones:
+            return trial.direction, solver
+        start, slopes = trial.direction.copy(), solver.dense.copy()
+        for cone, rows in self._matrix_cones:
+            start[rows] = trial.given[rows]
+            lines = slopes[:, rows].reshape(-1, cone.width, cone.count)
+            slopes[:, rows] -= cone.jacobian(start[rows], 1.0).act(lines.mT).mT.reshape(len(lines), -1)
+        return start, solver._replace(dense=slopes)
+
+    def _of_lower_rank(self, direction: Array) -> Array:
+        """Shifted so that the projection drops each matrix's small eigenvalues."""
+        shifted = direction.copy()
+        for cone, rows in self._matrix_cones:
+            sizes = np.abs(cone.groups(direction[rows])).max(axis=0)
+            shifted[rows] += _CUTS[0] * np.outer(svec(np.eye(cone.order)[None]), sizes).ravel()
+        return shifted
+
+    @cached_property
+    def _matrix_cones(self) -> list[tuple[PSDCone, slice]]:
+        return [(term.function, rows) for term, rows in self._terms if isinstance(term.function, PSDCone)]
 
     @cached_property
     def _solver(self) -> LeastSquares:
@@ -117,7 +146,8 @@ class Prover:
         form, scaling = self.form, self.scaling
         if not 0 < largest(ray) < math.inf:
             return None
-        parts = [_support(term.function, ray[rows] / largest(ray)) for term, rows in self._terms]
+        ray = ray / largest(ray)
+        parts = [_support(term.function, ray[rows]) for term, rows in self._terms]
         y, support = joined([part[0] for part in parts]), sum(part[1] for part in parts)
         if not y.any():
             return None
@@ -141,7 +171,7 @@ class Prover:
         squares = self._in_groups(y) ** 2
         sizes = np.sqrt(sum(term.map.column_squares(squares[rows]) for term, rows in self._terms))
         tight = (np.isinf(form.lower) | np.isinf(form.upper)) & (np.abs(pull) < 1e-5 * sizes)
-        return _Trial(y, loose, sizes, tight, excess, margin, (y / excess, (loose - pull) / excess))
+        return _Trial(y, loose, sizes, tight, excess, margin, (y / excess, (loose - pull) / excess), ray)
 
     def _descent(self, ray: Array) -> _Trial | None:
         form, scaling = self.form, self.scaling

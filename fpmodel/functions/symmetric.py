@@ -89,7 +89,7 @@ class OfEigenvalues(Function):
         values, vectors = np.linalg.eigh(smat(self.groups(v)))
         return self._rebuilt(self._spectral_prox(values, step), vectors)
 
-    def jacobian(self, v: Array, step: Steps) -> Jacobian:
+    def jacobian(self, v: Array, step: Steps) -> SpectralJacobian:
         values, vectors = np.linalg.eigh(smat(self.groups(v)))
         inner = self.spectral().jacobian(values.T.ravel(), self._spectral_step(step))
         assert isinstance(inner, LowRankJacobian)

@@ -182,3 +182,16 @@ def test_the_rounding_left_by_projecting_a_ray_proves_nothing():
     for _ in range(200):
         inside_the_cone = np.concatenate([rng.random(2) + 0.1, np.zeros(8)])
         assert prover.infeasibility(inside_the_cone) is None
+
+
+def test_an_unstable_plant_is_proved_so_although_its_certificate_has_low_rank():
+    steps = []
+    for seed in range(8):
+        A, P = np.random.default_rng(seed).standard_normal((6, 6)), cp.Variable((6, 6), symmetric=True)
+        A -= (np.linalg.eigvals(A).real.max() - 0.5) * np.eye(6)
+        result = fp.solve(
+            cp.Problem(cp.Minimize(cp.trace(P)), [P >> np.eye(6), A.T @ P + P @ A << -np.eye(6)])
+        )
+        assert result.status == "infeasible"
+        steps.append(result.iterations)
+    assert np.median(steps) <= 25
