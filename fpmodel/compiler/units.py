@@ -6,6 +6,7 @@ rows as its solution does.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +20,12 @@ from ..functions.units import degree, freedoms, has_fixed_unit, lengths, weights
 from ..linear.arrays import Array, as_indices, joined
 from ..linear.composite import Block, blocks_of
 from ..linear.implicit import BlackBox, Convolution, Stencil
+from ..linear.kkt_dense import cholesky_solve, entry_pairs, shifted_cholesky
 from ..linear.maps import Gather, Sparse
 
 # A number this many powers of e from its fitted size counts half.
 _TYPICAL_MISS = 2.5
-_ROUNDS = 6
+_ROUNDS, _MOST_DIRECT = 6, 450
 _MANY, _LONG_CHAIN = 5000, 30_000
 # A larger map that is not sparse is known by its rows' and columns' norms.
 _MOST_ENTRIES = 20_000
@@ -74,31 +76,43 @@ class _Fit:
         matrix = sp.csr_array((powers, (rows, places)), (self.count, self.sizes)) @ layout
         logs, trust, loose = joined(self.logs), joined(self.trust), joined(self.may_be_large)
         size = layout.shape[1]
-        matrix = matrix.toarray() if self.count * size**2 < 3e7 else matrix
+        fit = (_direct_fit if size <= _MOST_DIRECT else _iterated_fit)(matrix, -logs)
         theta, share = np.zeros(size), trust
         for _ in range(_ROUNDS):
-            earlier, theta = theta, _weighted_fit(matrix, -logs, share, theta)
-            miss = (matrix @ theta + logs) / _TYPICAL_MISS
+            earlier, theta = theta, fit(share, theta)
+            miss, moves = (matrix @ theta + logs) / _TYPICAL_MISS, np.abs(theta - earlier)
             fitted = np.abs(miss[trust > _LAST_RESORT]).max(initial=0.0) < 1
-            if fitted or (self.count > _MANY and np.abs(theta - earlier).mean() < 0.3):
+            if fitted or (moves.mean() if self.count > _MANY else moves.max() / 2) < 0.3:
                 break
             share = trust / np.where((miss < 0) | loose, 1 + miss**2, np.hypot(1.0, miss))
         return theta
 
 
-def _weighted_fit(matrix: Array | sp.csr_array, target: Array, shares: Array, start: Array) -> Array:
-    size, right = start.size, (shares * target) @ matrix
-    if isinstance(matrix, np.ndarray):
-        return np.linalg.solve((matrix.T * shares) @ matrix + 1e-9 * np.eye(size), right)
-    weighted = sp.csr_array(
-        (matrix.data * shares.repeat(np.diff(matrix.indptr)), matrix.indices, matrix.indptr), matrix.shape
-    )
-    normal = sp.csr_array(matrix.T @ weighted + 1e-9 * sp.eye_array(size))
-    if size <= 400:
-        return np.linalg.solve(normal.toarray(), right)
-    # A few steps set neighbours' sizes right. Growth along a chain needs as many as it is long.
-    steps = 2 * size if normal.nnz < _LONG_CHAIN else 25
-    return cg(normal, right, start, rtol=1e-6, maxiter=steps, M=sp.diags_array(1 / normal.diagonal()))[0]
+def _direct_fit(matrix: sp.csr_array, target: Array) -> Callable[[Array, Array], Array]:
+    """Least squares, as a function of the equations' weights and a guess."""
+    size, back = matrix.shape[1], matrix.T
+    high, low, products, starts = entry_pairs(matrix)
+    slots, lengths = high * size + low, np.diff(starts)
+
+    def fit(shares: Array, start: Array) -> Array:
+        normal = np.bincount(slots, products * shares.repeat(lengths), size * size).astype(float, copy=False)
+        normal[:: size + 1] += 1e-9
+        return cholesky_solve(shifted_cholesky(normal.reshape(size, size)), back @ (shares * target))
+
+    return fit
+
+
+def _iterated_fit(matrix: sp.csr_array, target: Array) -> Callable[[Array, Array], Array]:
+    size, back = matrix.shape[1], matrix.T.tocsr()
+
+    def fit(shares: Array, start: Array) -> Array:
+        weighted = sp.csr_array((back.data * shares[back.indices], back.indices, back.indptr), back.shape)
+        normal = weighted @ matrix + 1e-9 * sp.eye_array(size, format="csr")
+        # A few steps set neighbours' sizes right. Growth along a chain needs as many as it is long.
+        steps, scales = 2 * size if normal.nnz < _LONG_CHAIN else 25, sp.diags_array(1 / normal.diagonal())
+        return cg(normal, weighted @ target, start, rtol=1e-6, maxiter=steps, M=scales)[0]
+
+    return fit
 
 
 def _add_block(fit: _Fit, block: Block, top: int) -> None:

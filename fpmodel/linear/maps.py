@@ -121,6 +121,10 @@ class Sparse(LinearMap):
         return sp.csr_array((self.matrix.data**2, self.matrix.indices, self.matrix.indptr), self.shape)
 
     @cached_property
+    def _squared_back(self) -> Array | sp.csc_array:
+        return self._squared.T
+
+    @cached_property
     def _by_column(self) -> sp.csc_array:
         return self.matrix.tocsc()
 
@@ -140,7 +144,7 @@ class Sparse(LinearMap):
         return self._squared @ weights
 
     def column_squares(self, weights: Array) -> Array:
-        return self._squared.T @ weights
+        return self._squared_back @ weights
 
 
 def typed(matrix: sp.csr_array) -> LinearMap:

@@ -87,7 +87,7 @@ class InteriorPoint:
                 best = point if best is None or point.error < best.error else best
                 # Some iterates are offered on the way, for progress, limits and plots.
                 overdue = point.error > tol and time.perf_counter() - spoke > _SILENT_SECONDS
-                overdue |= point.error > 30 * tol and steps % (3 if cheap else 8) == 1
+                overdue |= point.error > 30 * tol and steps % (5 if cheap else 8) == 1
                 if steps >= limit:
                     yield best.candidate(steps)
                     return

@@ -1,16 +1,19 @@
 """A Form as an equilibrated cone program, and the way back from that program's iterates."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...driver.candidate import Candidate
 from ...form.form import Form
 from ...functions.cones import PowerCone
 from ...linear.arrays import Array, joined, largest, norm
-from ...program.language import greatest, is_symbolic, least, number, select, surely
+from ...program.language import greatest, least, number, select, surely
 from .conic import Expansion
 from .equilibrate import Units, equilibrate_conic
 from .path import Iterate
@@ -57,10 +60,15 @@ class ScaledProgram:
         pairs = zip(gains, misses, strict=True)
         return least(*(select(gain > 0, miss / greatest(gain, 1e-300), math.inf) for gain, miss in pairs))
 
+    @cached_property
+    def _spread(self) -> Callable[[Array], Array]:
+        selection = self.expansion.selection
+        return selection.T.dot if sp.issparse(selection) else selection.adjoint
+
     def rays(self, at: Iterate) -> tuple[Array, Array]:
         """The Form's x and y, less their constant parts."""
         n, expansion = self.form.size, self.expansion
-        pull = (at.z * self.units.z) @ expansion.selection
+        pull = self._spread(at.z * self.units.z)
         return at.x[:n] * self.units.x[:n], -pull[: expansion.arguments]
 
     def candidate(self, at: Iterate, steps: int) -> Candidate:
@@ -89,7 +97,7 @@ class ScaledProgram:
                 parts.append(s[reading])
             elif function.finite:
                 parts.append(image[rows])
-            elif isinstance(function, PowerCone) and is_symbolic(image):
+            elif isinstance(function, PowerCone):
                 parts.append(function.clipped(image[rows]))
             else:
                 parts.append(function.prox(image[rows], 1.0 if function.indicator else 1e-30))

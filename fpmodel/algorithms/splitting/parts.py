@@ -143,8 +143,11 @@ class Separable:
     @property
     def cost(self) -> float:
         passes = 1 + 2 * self.has_costs + self.has_lower + self.has_upper + (20 if self.budget else 0)
-        return passes * (1e-6 + 4e-10 * self.split.form.size) + sum(
-            term.function.cost for term, _ in self.direct
+        calls = 80e-6 * bool(self.budget)
+        return (
+            calls
+            + passes * (1e-6 + 4e-10 * self.split.form.size)
+            + sum(term.function.cost for term, _ in self.direct)
         )
 
     def fitted(self, steps: Array) -> Array:
