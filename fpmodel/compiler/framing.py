@@ -143,9 +143,8 @@ def _middle(form: Form) -> Array | None:
         return not shares.size or bool(np.quantile(shares, 0.3) * factor < 1)
 
     def moved(x: Array, wanted: Array | bool) -> Array:
-        nonlocal binding
         residual = miss(x)
-        binding = (low == high) | (residual != 0) | (binding & hard & (np.abs(residual) <= 1e-9))
+        binding[:] = (low == high) | (residual != 0) | (binding & hard & (np.abs(residual) <= 1e-9))
         if not (residual * wanted).any():
             return x
         return x + solver.solve(residual, scales * (binding & wanted), np.ones(size))

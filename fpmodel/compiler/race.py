@@ -94,7 +94,9 @@ class Race:
         odds = LINEAR_PROGRAM_ODDS if is_linear_program(self.field.form) else 1.0
         odds = PROJECTED_ODDS if has_only_equations(self.field.form) else odds
         if UNCOUPLED in names and not self.field.option(UNCOUPLED).objection:
-            names, odds, spare = [UNCOUPLED], UNCOUPLED_ODDS, UNCOUPLED_SECONDS
+            names, odds, split = [UNCOUPLED], UNCOUPLED_ODDS, self.field.option(UNCOUPLED).split
+            # A little time is well spent on a prox's exact zeros.
+            spare = UNCOUPLED_SECONDS * (split.budget is None or bool(split.direct))
         if self.bound < LONGEST_NEWTON_SOLVE and not self.field.is_late():
             if pilot := self._cheapest(names, odds * BOUND_SHARE * self.bound + spare):
                 return pilot

@@ -17,7 +17,7 @@ from ..form.form import Form, Term
 from ..functions.exponential import Exp
 from ..functions.total_variation import TotalVariation
 from ..functions.units import degree, freedoms, has_fixed_unit, lengths, weights
-from ..linear.arrays import Array, as_indices, joined
+from ..linear.arrays import Array, as_indices, joined, sparse_of
 from ..linear.composite import Block, blocks_of
 from ..linear.implicit import BlackBox, Convolution, Stencil
 from ..linear.kkt_dense import cholesky_solve, entry_pairs, shifted_cholesky
@@ -73,7 +73,7 @@ class _Fit:
     def solved(self, layout: sp.csr_array) -> Array:
         """The θ of log sizes = layout · θ. Each round trusts less the numbers that fitted badly."""
         rows, places, powers = (joined(list(part)) for part in zip(*self.entries, strict=True))
-        matrix = sp.csr_array((powers, (rows, places)), (self.count, self.sizes)) @ layout
+        matrix = sparse_of(rows, places, powers, (self.count, self.sizes)) @ layout
         logs, trust, loose = joined(self.logs), joined(self.trust), joined(self.may_be_large)
         size = layout.shape[1]
         fit = (_direct_fit if size <= _MOST_DIRECT else _iterated_fit)(matrix, -logs)
@@ -188,7 +188,7 @@ def _layout(form: Form, sizes: int) -> sp.csr_array:
     places += [labels, count + np.arange(others.size)]
     shares += [np.ones(form.size), np.ones(others.size)]
     used, compact = np.unique(joined(places), return_inverse=True)
-    return sp.csr_array((joined(shares), (joined(rows), compact)), (sizes, used.size))
+    return sparse_of(joined(rows), compact, joined(shares), (sizes, used.size))
 
 
 def own_units(form: Form, noise: Array | float = 0.0, error: float = 0.0) -> Units:

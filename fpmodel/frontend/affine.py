@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..linear.arrays import EPSILON, Array, Steps, joined, largest
+from ..linear.arrays import EPSILON, Array, Steps, joined, largest, sparse_of
 from ..program.language import is_symbolic
 from ..program.patterns import Pattern
 
@@ -154,7 +154,7 @@ def unless_cancelled(sums: Array, magnitudes: Array, share: float = CANCELLED) -
 
 def summed_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> sp.csr_array:
     """Entries at one place add up. Left as rounding, their sum would be scaled up and enforced."""
-    matrix = sp.csr_array((values, (rows, columns)), shape)
+    matrix = sparse_of(rows, columns, values, shape)
     if matrix.nnz < values.size:
         matrix.data = unless_cancelled(
             matrix.data, sp.csr_array((np.abs(values), (rows, columns)), shape).data

@@ -15,7 +15,7 @@ from ..linear.timings import eigen_seconds
 from .base import Function, passing_nan
 from .cones import Cone
 from .exponential import NegLog
-from .jacobians import Jacobian, LowRankJacobian, SpectralJacobian, divided_differences
+from .jacobians import LowRankJacobian, SpectralJacobian, divided_differences
 from .norms import Homogeneous, Max
 from .sets import Box
 

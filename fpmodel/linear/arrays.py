@@ -4,6 +4,7 @@ from itertools import accumulate
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from ..program.language import is_symbolic, number, root
@@ -58,6 +59,17 @@ def joined(vectors: list[Array]) -> Array:
     if len(vectors) == 1:
         return vectors[0]
     return np.concatenate(vectors) if vectors else np.zeros(0)
+
+
+def sparse_of(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> sp.csr_array:
+    """Entries at one place add up. SciPy's own checks take longer than sorting a few entries does."""
+    if 0 < values.size < 2000:
+        keys = rows.astype(np.int64) * shape[1] + columns
+        keys = keys[order := keys.argsort()]
+        if (keys[1:] > keys[:-1]).all():
+            starts = keys.searchsorted(shape[1] * np.arange(shape[0] + 1)).astype(columns.dtype)
+            return sp.csr_array((values[order], columns[order], starts), shape)
+    return sp.csr_array((values, (rows, columns)), shape)
 
 
 def uniform(vector: Array) -> Steps:

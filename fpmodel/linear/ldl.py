@@ -14,7 +14,7 @@ from .arrays import Array
 from .timings import Seconds, qdldl_seconds
 
 # From this many entries the supernodal factorisation repays its loading; from this many, its compiling.
-_FEWEST_SUPERNODAL_ENTRIES, _MOST_QDLDL_ENTRIES = 4000, 60_000
+_FEWEST_SUPERNODAL_ENTRIES, _MOST_QDLDL_ENTRIES = 1000, 60_000
 # Seconds of one factorisation: that are not worth compiling for, and that finding out may take.
 _LIGHT, _LONGEST_TRIAL = 3e-3, 0.02
 _DIAGONAL_SHIFTS = (0.0, 1e-14, 1e-12, 1e-9, 1e-6, 1e-3)

@@ -160,7 +160,7 @@ def test_problems_that_are_solved_once_or_twice_stop_being_recorded(solves, reco
         problem = controller(3)[0]
         for _ in range(solves):
             problem.solve(method="fpmodel")
-    assert repeats._LEDGER == {"recorded": recorded, "served": recorded}
+    assert {"recorded": recorded, "served": recorded} == repeats._LEDGER
 
 
 def test_memory_stays_flat():

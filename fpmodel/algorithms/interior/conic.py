@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...form.form import Form
-from ...linear.arrays import Array, joined, places_of
+from ...linear.arrays import Array, joined, places_of, sparse_of
 from ...linear.explicit import explicit_square
 from ...linear.matrix import Matrix
 from ...program.language import number, possibly, settled, variable, zeros
@@ -81,7 +81,7 @@ class Expansion:
         return (self.form.lower == self.form.upper) & all(not kind.startswith("semi") for kind in graph.piles)
 
     def _selection(self, rows: Array, unknowns: Array, values: Array, shape: tuple[int, int]) -> Any:
-        return sp.csr_array((values, (rows, unknowns)), shape)
+        return sparse_of(rows, unknowns, values, shape)
 
     def _matrices(self) -> tuple[Any, Any, Any]:
         """L, G and P."""

@@ -16,6 +16,7 @@ from .lorentz import Lorentz
 from .orthant import Orthant
 from .path import CentralPath, Iterate
 from .program import ScaledProgram, constraints_only
+from .system import is_polyhedral
 
 _MOST_PATH_STEPS = 250
 # Below this many entries, a step is so cheap that two more digits are worth having.
@@ -37,6 +38,7 @@ class Recipe(NamedTuple):
 
 # Without the embedding a step needs one solve fewer, but a model with no solution goes unrecognised.
 _QUICK = Recipe(embedded=False, correctors=2, fitted_start=True, trusts_bounds=False, patience=5)
+_LIGHT = _QUICK._replace(correctors=0, patience=3)
 _STEADY = Recipe(embedded=True, correctors=0, fitted_start=True, trusts_bounds=False, patience=12)
 _CENTRAL = Recipe(embedded=True, correctors=2, fitted_start=False, trusts_bounds=True, patience=12)
 
@@ -77,17 +79,21 @@ class InteriorPoint:
         conic = self._program(False).conic
         cheap = conic.G.sparse.nnz + conic.G.block.size / 5 + sum(conic.G.shape) < _CHEAP_ENTRIES
         aim = max(tol / 100, min(tol, 1e-11)) if cheap else 3 * tol
-        hurried = not cheap and all(isinstance(cone, Orthant | Lorentz) for cone in conic.cones)
+        recipes: tuple[Recipe, ...] = (_STEADY, _CENTRAL, _QUICK)
+        if cheap and is_polyhedral(conic):
+            recipes = (_LIGHT, *recipes)
+        elif not cheap and all(isinstance(cone, Orthant | Lorentz) for cone in conic.cones):
+            recipes = (_QUICK, _STEADY, _CENTRAL)
         steps, spoke = -1, time.perf_counter()
         best = offered = None
-        for recipe in (_QUICK, _STEADY, _CENTRAL) if hurried else (_STEADY, _CENTRAL, _QUICK):
+        for recipe in recipes:
             for point in self._with_plain_proofs(self._follow(self._program(recipe.trusts_bounds), recipe)):
                 steps += 1
                 slowed = best is not None and best.error < tol and point.error > 0.5 * best.error
                 best = point if best is None or point.error < best.error else best
                 # Some iterates are offered on the way, for progress, limits and plots.
                 overdue = point.error > tol and time.perf_counter() - spoke > _SILENT_SECONDS
-                overdue |= point.error > 30 * tol and steps % (5 if cheap else 8) == 1
+                overdue |= point.error > 30 * tol and steps % 8 == (3 if cheap else 1)
                 if steps >= limit:
                     yield best.candidate(steps)
                     return
