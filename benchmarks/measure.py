@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from scipy.linalg import blas
 
 import fpmodel
 from fpmodel.frontend.audit import violation
@@ -59,6 +60,13 @@ def in_child(job: Callable[[], Any], seconds: float) -> Any:
         child.join()
 
 
+def restart_threads() -> None:
+    """A fork ends BLAS's threads, and their restart would be charged to whoever first needs them."""
+    square = np.ones((400, 400))
+    blas.dgemm(1.0, square @ square, square)
+    time.sleep(0.2)
+
+
 def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
@@ -70,6 +78,7 @@ def timed_solve(
 
     def job() -> Run | None:
         problem = build()
+        restart_threads()
         began = time.perf_counter()
         if solver == "fpmodel":
             algorithm = fpmodel.solve(problem, tol=tol, **options).algorithm

@@ -22,7 +22,7 @@ MOST_STEPS, MOST_NEWTON_STEPS = 100_000, 1000
 # Estimated seconds; beyond this a factorisation may not fit in memory either.
 LONGEST_NEWTON_SOLVE = 600.0
 # Of the Newton solve, the share that a pilot may cost; and of its quick bound, which is far below it.
-PILOT_SHARE, BOUND_SHARE = 0.1, 0.25
+PILOT_SHARE, BOUND_SHARE = 0.1, 0.35
 TRIFLE = 0.003
 # A factorisation's price is at least this many times its quick bound, in practice.
 PRICE_OVER_BOUND = 1.4
