@@ -18,6 +18,20 @@ from .loops import (
 PADDING = 8
 
 
+def add_four(sums: Written, lower: Reals, pivots: Reals, entries: Indices, columns: Indices, n: int) -> None:
+    """Apart, since GCC would otherwise vectorise across the fours, at a third of the speed."""
+    a = lower[entries[0] :]
+    b = lower[entries[1] :]
+    c = lower[entries[2] :]
+    d = lower[entries[3] :]
+    fa = a[0] * pivots[columns[entries[0]]]
+    fb = b[0] * pivots[columns[entries[1]]]
+    fc = c[0] * pivots[columns[entries[2]]]
+    fd = d[0] * pivots[columns[entries[3]]]
+    for i in range(n):
+        sums[i] += (fa * a[i] + fb * b[i]) + (fc * c[i] + fd * d[i])
+
+
 def subtract_group(
     work: Written,
     sums: Written,
@@ -37,16 +51,7 @@ def subtract_group(
     for i in range(whole):
         sums[i] = 0.0
     for k in range(count // 4):
-        a = lower[entries[4 * k] :]
-        b = lower[entries[4 * k + 1] :]
-        c = lower[entries[4 * k + 2] :]
-        d = lower[entries[4 * k + 3] :]
-        fa = a[0] * pivots[columns[entries[4 * k]]]
-        fb = b[0] * pivots[columns[entries[4 * k + 1]]]
-        fc = c[0] * pivots[columns[entries[4 * k + 2]]]
-        fd = d[0] * pivots[columns[entries[4 * k + 3]]]
-        for i in range(whole):
-            sums[i] += (fa * a[i] + fb * b[i]) + (fc * c[i] + fd * d[i])
+        add_four(sums, lower, pivots, entries[4 * k :], columns, whole)
     for k in range(count - count % 4, count):
         add_multiple(sums, lower[entries[k]] * pivots[columns[entries[k]]], lower[entries[k] :], whole)
     add_sparse_multiple(work, -1.0, sums, rows, n)

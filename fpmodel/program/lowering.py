@@ -127,9 +127,9 @@ class _Lowering:
         for node in self.dying.pop(item, ()):
             if self.last_use[node] is not None and item is not None:
                 self.free[node.size].append(self.place[node][1])
-        for size, offset in self.scratch:
+        while self.scratch:
+            size, offset = self.scratch.pop()
             self.free[size].append(offset)
-        self.scratch.clear()
 
     def _pooled(self, space: int, array: Any) -> Place:
         array = np.ascontiguousarray(array, dtype=float if space == CONSTANTS else np.int32).ravel()
@@ -141,13 +141,11 @@ class _Lowering:
         return space, offset
 
     def _at(self, node: Node) -> Place:
-        if node in self.owner:
-            root, offset = self.owner[node]
-            space, start = self._at(root)
-            return space, start + offset
-        if node not in self.place:
-            self.place[node] = self._pooled(CONSTANTS, node.value)
-        return self.place[node]
+        if (place := self.place.get(node)) is None:
+            root, offset = self.owner.get(node, (node, 0))
+            space, start = self._pooled(CONSTANTS, node.value) if root is node else self._at(root)
+            place = self.place[node] = space, start + offset
+        return place
 
     def _single(self, node: Node) -> Place | None:
         """Where its one value is, if all its entries are alike."""
@@ -237,13 +235,7 @@ class _Lowering:
         if op in MIRRORED:
             op, args = MIRRORED[op], args[::-1]
         if op in FORMULAS:
-            singles = [self._single(arg) if size > 1 else None for arg in args]
-            if None not in singles:
-                singles[0] = None
-            operands = [
-                s or self._spread(arg, node.shape, size) for s, arg in zip(singles, args, strict=True)
-            ]
-            self.calls.append((f"{op}_{''.join(['s' if s else 'v' for s in singles])}", out, *operands, size))
+            self._elementwise(op, args, node, out)
         elif op in ("index", "broadcast", "transpose"):
             numbered, detail = places(args[0].shape), node.detail
             moved = np.broadcast_to if op == "broadcast" else np.transpose
@@ -257,6 +249,19 @@ class _Lowering:
             self._stencil(node, out)
         else:
             self.calls.append(self._call(node, out, [self._at(arg) for arg in args]))
+
+    def _elementwise(self, op: str, args: tuple[Node, ...], node: Node, out: Place) -> None:
+        size, way = node.size, ""
+        operands: list[Place] = []
+        for arg in args:
+            # Each loop takes at least one vector.
+            is_vector = (
+                size == 1 or (arg.size == size and arg.op != "constant") or way == "s" * (len(args) - 1)
+            )
+            single = None if is_vector else self._single(arg)
+            way += "s" if single else "v"
+            operands.append(single or self._spread(arg, node.shape, size))
+        self.calls.append((f"{op}_{way}", out, *operands, size))
 
     def _stencil(self, node: Node, out: Place) -> None:
         stencil, (space, start) = node.detail, self._at(node.args[0])

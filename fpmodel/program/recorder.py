@@ -12,7 +12,7 @@ from . import numpy_rules  # noqa: F401  (fills the symbols' tables)
 from .language import RECORDER, Unrecordable
 from .nodes import Block, Leave, Node, Program, computed, evaluate, work_of
 from .patterns import Pattern
-from .simplify import SIMPLIFIED, simplified
+from .simplify import SIMPLIFIED, SIMPLIFIED_UNKNOWN, simplified
 from .symbols import Symbol
 
 _NAMERS = tuple(f"fpmodel.{part}" for part in ("algorithms", "driver", "functions", "compiler.record"))
@@ -120,9 +120,9 @@ class Recorder:
             return value.node
         if type(value) is Node:
             return value
-        if type(value) is float:
+        if type(value) is float or type(value) is int:
             if (known := self._known.get(value)) is None:
-                known = self._known[value] = self.filled(value, ())
+                known = self._known[value] = self.filled(float(value), ())
             return known
         array = np.asarray(value)
         if array.dtype.kind not in "biuf":
@@ -162,7 +162,8 @@ class Recorder:
             return self.filled(0.0, shape, truth)
         if constants == len(args) and op not in ("factor", "solve"):
             return self.node(computed(op, detail, [arg.value for arg in args]))
-        if op in SIMPLIFIED and (simpler := simplified(self, op, args, shape, truth)) is not None:
+        may_simplify = op in SIMPLIFIED if constants else op in SIMPLIFIED_UNKNOWN
+        if may_simplify and (simpler := simplified(self, op, args, shape, truth)) is not None:
             return simpler
         key = (op, args, identity_of(detail))
         node = self._known.get(key)

@@ -20,6 +20,7 @@ _NEUTRAL_ON_THE_RIGHT = {**_NEUTRAL, "subtract": 0.0, "divide": 1.0, "power": 1.
 _ABSORBING = {"multiply": 0.0, "logical_and": 0.0, "logical_or": 1.0, "minimum": -np.inf, "maximum": np.inf}
 _ABSORBING |= {"matmul": 0.0, "product": 0.0, "adjoint_product": 0.0}
 SIMPLIFIED = {*_NEUTRAL_ON_THE_RIGHT, *_ABSORBING, "where", "negative", "absolute", "hypot"}
+SIMPLIFIED_UNKNOWN = {"where", "negative", "absolute", "add", "subtract"}  # even without a constant operand
 
 
 def _is_nonnegative(node: Node) -> bool:

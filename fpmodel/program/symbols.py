@@ -25,7 +25,7 @@ REARRANGEMENTS = {"repeat", "take", "moveaxis", "diagonal", "swapaxes", "flip", 
 
 def _binary(op: str, reflected: bool = False) -> Callable[["Symbol", Any], Any]:
     def method(self: "Symbol", other: Any) -> Any:
-        if getattr(type(other), "__array_ufunc__", True) is None:
+        if type(other) is not Symbol and getattr(type(other), "__array_ufunc__", True) is None:
             return NotImplemented
         return self.elementwise(op, other, self) if reflected else self.elementwise(op, self, other)
 
@@ -85,10 +85,10 @@ class Symbol(Symbolic):
 
     def elementwise(self, op: str, *args: Any) -> "Symbol":
         recorder = self.recorder
-        nodes = tuple(map(recorder.node, args))
-        shape = nodes[0].shape
+        shape: tuple[int, ...] = ()
+        nodes = tuple([arg.node if type(arg) is Symbol else recorder.node(arg) for arg in args])
         for node in nodes:
-            if node.shape != shape and node.shape:
+            if node.shape and node.shape != shape:
                 shape = np.broadcast_shapes(shape, node.shape) if shape else node.shape
         truth = op in TESTS or (op == "where" and nodes[1].truth and nodes[2].truth)
         if (
