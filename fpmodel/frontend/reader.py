@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
@@ -84,6 +85,9 @@ class Reader:
             key = id(node)
             if rule is None:
                 node = as_its_base(node)
+                if self._open and isinstance(node, Power) and node.p.parameters() and not node.variables():
+                    values[key] = dense(self.read(node.args[0])) ** self.read(node.p)
+                    continue
                 if self._open:
                     require_fixed_shape(node, self._open)
                 rule = affine_rule(node) or (own_affine_atom if _is_own_affine(node) else None)

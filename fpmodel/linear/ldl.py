@@ -4,6 +4,7 @@ A pattern is a list of entries (near, far) from either triangle. They may repeat
 """
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .arrays import Array
+from .base import same
 from .timings import Seconds, qdldl_seconds
 
 # From this many entries the supernodal factorisation repays its loading; from this many, its compiling.
@@ -42,9 +44,22 @@ class Analysis(Protocol):
 # Where machine code can be had, the plans put its analysis here. That gives None if the code fails to load,
 # or if it would have to be compiled and may not wait for that.
 SUPERNODAL: list[Callable[[int, Array, Array, bool], Analysis | None]] = []
+# While a plan that may be solved again is at work: its last few patterns, each with its analysis.
+ORDERINGS: ContextVar[list[tuple[Any, Analysis]] | None] = ContextVar("orderings", default=None)
+_MOST_KEPT = 4
 
 
 def analyse(size: int, near: Array, far: Array, rival_seconds: float = np.inf) -> Analysis:
+    if (kept := ORDERINGS.get()) is None:
+        return _analysed(size, near, far, rival_seconds)
+    pattern = size, near, far
+    found = next((analysis for other, analysis in kept if same(other, pattern)), None)
+    if found is None and getattr(found := _analysed(*pattern, rival_seconds), "is_exact", True):
+        kept[:] = [*kept[1 - _MOST_KEPT :], (pattern, found)]
+    return found
+
+
+def _analysed(size: int, near: Array, far: Array, rival_seconds: float) -> Analysis:
     """Without machine code, what may cost far more than the rival gets only a bound on its counts."""
 
     def supernodal(wait: bool) -> Analysis | None:

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -27,6 +28,7 @@ from ..frontend.publish import SOLUTION_PRESENT, current_value, publish, publish
 from ..frontend.validate import require_convex
 from ..linear.arrays import Array
 from ..linear.base import same
+from ..linear.ldl import ORDERINGS
 from .backend import DEFAULT, find_backend, prepared
 from .base import Plan, Settings
 from .deadline import seconds_left
@@ -77,6 +79,7 @@ class FormPlan(Plan):
         self._presolves = is_plain_choice(algorithm, mapping, options)
         self.cache: dict[Any, Any] = {}  # what readings share, such as large data's maps
         self._follower: Follower | None = None
+        self._orderings: list[Any] = []
         self._solved: tuple[Start, dict[int, Array]] | None = None
         with one_blas_pool(worthwhile=False), collector_paused():
             require_convex(problem)
@@ -85,7 +88,8 @@ class FormPlan(Plan):
             parameters, self._repeats = self.model.parameters, None
             if parameters and not self.keeps_units and is_small(self.form, parameters):
                 self._repeats = Repeats(problem, parameters, algorithm, backend)
-            self.chooser.first  # noqa: B018
+            with self._keeping_orderings():
+                self.chooser.first  # noqa: B018
         self._setup_seconds = time.perf_counter() - began
 
     def _lower(self, model: Model, earlier: Chooser | None) -> None:
@@ -112,6 +116,14 @@ class FormPlan(Plan):
         self.model, self.chooser, self.form, self.frame = model, chooser, model.form, frame
         self._judge: Judge | None = None
         self._threaded = self._threaded if kept else has_large_products(self.form)
+
+    @contextmanager
+    def _keeping_orderings(self) -> Iterator[None]:
+        token = ORDERINGS.set(self._orderings if self.model.parameters else None)
+        try:
+            yield
+        finally:
+            ORDERINGS.reset(token)
 
     def _keeps_scaling(self, frame: Frame) -> bool:
         stated = not (frame.changes or self._scaled.changes)
@@ -211,7 +223,7 @@ class FormPlan(Plan):
     def _run(self, settings: Settings) -> Result:
         if self._repeats and (result := self._repeats.solve(settings)):
             return result
-        with one_blas_pool(self._threaded):
+        with one_blas_pool(self._threaded), self._keeping_orderings():
             self.refresh()
             began, audit, tally = time.perf_counter(), Audit(self.model), Tally()
             if settings.time_limit is not None:  # of which reading and choosing have had their share

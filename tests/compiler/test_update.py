@@ -8,6 +8,7 @@ from parametric_models import MODELS, Leaves, drawn
 
 import fpmodel as fp
 from fpmodel.frontend import model as models
+from fpmodel.linear import ldl
 from fpmodel.linear.composite import blocks_of
 from fpmodel.linear.kkt import KKT
 
@@ -126,6 +127,25 @@ def test_a_factorisation_is_redone_only_for_a_new_matrix(monkeypatch):
     A.value = A.value * np.geomspace(1, 100, 120)
     assert_right(plan.problem, plan.solve())
     assert plan.chooser.scaling is not scaling
+
+
+@pytest.mark.parametrize("algorithm", ["interior-point", "douglas-rachford"])
+def test_an_ordering_is_found_once(algorithm, monkeypatch):
+    links = sp.random_array((400, 900), density=0.004, rng=0) + sp.eye_array(400, 900)
+    x, gains, b = (
+        cp.Variable(900),
+        cp.Parameter(900, value=np.ones(900)),
+        cp.Parameter(400, value=np.ones(400)),
+    )
+    problem = cp.Problem(cp.Minimize(cp.norm1(x)), [links @ cp.multiply(gains, x) == b])
+    analysed, calls, counts = ldl._analysed, [], []
+    monkeypatch.setattr(ldl, "_analysed", lambda *args: calls.append(1) or analysed(*args))
+    plan = fp.compile(problem, algorithm, backend="numpy")
+    for _ in range(4):
+        gains.value, b.value = 1 + 0.1 * RANDOM.random(900), 1 + RANDOM.random(400)
+        assert_right(problem, plan.solve())
+        counts.append(len(calls))
+    assert 0 < counts[0] == counts[-1]
 
 
 def test_sparse_parameters_stay_sparse(readings):
