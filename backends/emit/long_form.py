@@ -10,7 +10,7 @@ from fpmodel.compiler.choose import Chooser
 from fpmodel.compiler.feasibility import without_objective
 from fpmodel.compiler.record import UNAUDITED_MARGIN, answer_of
 from fpmodel.compiler.scale import equilibrate
-from fpmodel.compiler.update import failing_as_unrecordable, in_numbers, open_model
+from fpmodel.compiler.update import FOR_THE_DRIVER, failing_as_unrecordable, in_numbers, open_model
 from fpmodel.driver.driver import Limits
 from fpmodel.driver.standing import INFEASIBLE, INVALID
 from fpmodel.errors import ModelError
@@ -47,7 +47,11 @@ def long_form(plan: Any, writer: Writer) -> LongForm:
         limits = [recorder.input(name, 1.0) for name in ("tol", "max_iter", "seconds")]
         warm = recorder.input("warm_start", 1.0) != 0
         with failing_as_unrecordable():
-            model = open_model(plan.problem, parameters, plan.cache) if parameters else plan.model
+            model = (
+                open_model(plan.problem, parameters, plan.cache | FOR_THE_DRIVER)
+                if parameters
+                else plan.model
+            )
         with unrecorded():
             steps, feasibility = _all_steps(plan, model) if parameters else _needed_steps(plan, margin)
         staged: Any = Staged(model.form, Code("stages"), None, margin, plan.keeps_units)  # type: ignore[arg-type]

@@ -23,6 +23,8 @@ from ..program.nodes import MEANINGS, Node
 from ..program.recorder import Recorder
 from ..program.symbols import Symbol, all_of
 
+# How to read a model for the driver, which lays out each Form anew. Recorded steps need fixed sides.
+FOR_THE_DRIVER = {"any bounds": True}
 # After this many recordings that each opened more parameters, all are opened.
 _MOST_WIDENINGS = 4
 
@@ -82,7 +84,9 @@ class Update:
         """Raises Unrecordable."""
         self.parameters, self.opened, self.recorded = cache["parameters"], opened, values
         with failing_as_unrecordable(), Recorder().recording() as recorder:
-            self.model = open_model(problem, self.parameters, cache, {k: values[k] for k in sorted(opened)})
+            self.model = open_model(
+                problem, self.parameters, cache | FOR_THE_DRIVER, {k: values[k] for k in sorted(opened)}
+            )
             tests = [*recorder.guards, *_keeps_its_terms(self.model.form)]
             holds = all_of([*tests, *(~condition for condition in recorder.contradictions)])
             self.numbers = self.model.numbers()

@@ -60,11 +60,23 @@ def fold_bounds(bounds: Bounds, terms: list[tuple[Term, Array, list[Any]]]) -> l
     return remaining
 
 
+def _open_rows(selection: Gather, low: Array, high: Array) -> tuple[Array, ...]:
+    """For coefficients that are symbols. Where one is zero, its row bounds nothing or cannot be met."""
+    is_zero = selection.scales == 0
+    rules_out((is_zero & ((low > 0) | (high < 0))).any())
+    scales = np.where(is_zero, 1.0, selection.scales)
+    ends = np.where(is_zero, -np.inf, low / scales), np.where(is_zero, np.inf, high / scales)
+    lower, upper = (np.where(scales > 0, *sides) for sides in (ends, ends[::-1]))
+    return np.arange(scales.size), selection.indices, scales, lower, upper
+
+
 def short_rows(term: Term) -> tuple[Array, tuple[Array, ...]]:
     """Which rows ask anything at all; and for those with one entry, the bounds that they imply."""
     function, linear_map = term.function, term.map
     low, high = (function.lower, function.upper) if isinstance(function, Box) else (0.0, 0.0)
     low, high = (settled(side - term.offset) for side in (low, high))
+    if isinstance(linear_map, Gather) and is_symbolic(linear_map.scale):
+        return np.ones(function.size, dtype=bool), _open_rows(linear_map, low, high)
     if isinstance(linear_map, Gather):
         counts = (linear_map.scales != 0).astype(int)
         rows = np.flatnonzero(counts)

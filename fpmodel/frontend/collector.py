@@ -45,6 +45,7 @@ class DualRule(NamedTuple):
     rows: slice
     finish: Callable[[Array], Any]
     divisor: Array | None = None  # it may follow the parameters, so `finish` must not hide it
+    least: float = -math.inf  # of the multipliers, which are all raised to theirs at once
 
 
 class Collector:

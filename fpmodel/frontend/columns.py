@@ -53,6 +53,9 @@ class Columns:
         self.atom_starts: list[int] = [ATOM_COLUMNS]
         self._operator_end = OPERATOR_COLUMNS
         self._cache = cache
+        self.takes_any_bounds = bool(
+            cache.get("any bounds")
+        )  # even such as parameters move to the other side
         self.keeps_types = not cache.get("written out")  # scalar loops take all maps entry by entry
 
     def fresh(self, size: int) -> Affine:

@@ -69,13 +69,13 @@ def _inequality(into: Collector, constraint: Any, source: Any) -> DualRule:
     if rule := _norm_bound(into, constraint, source) or _norm_in_a_sum(into, constraint, source):
         return rule
     rows = _nonpositive(into, into.reader.affine(constraint.expr), source, _side_sizes(into, constraint))
-    return DualRule(rows, lambda y: _shaped(np.maximum(y, 0.0), constraint.shape))
+    return DualRule(rows, lambda y: _shaped(y, constraint.shape), least=0.0)
 
 
 def _signed(sign: float) -> Rule:
     def rule(into: Collector, constraint: Any, source: Any) -> DualRule:
         rows = _nonpositive(into, into.reader.affine(constraint.args[0]).scaled(sign), source)
-        return DualRule(rows, lambda y: _shaped(np.maximum(y, 0.0), constraint.shape))
+        return DualRule(rows, lambda y: _shaped(y, constraint.shape), least=0.0)
 
     return rule
 

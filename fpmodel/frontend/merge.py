@@ -60,8 +60,9 @@ def merge(stated: Collector) -> Merged:
         term, origin = joined_term(group, stated, width)
         sources = list({id(part.source): part.source for part in group}.values())
         if isinstance(term.function, Box | Zero):
-            # A coefficient that may vanish or change its sign gives no bound.
-            if isinstance(term.map, Gather) and is_symbolic(term.map.scale):
+            # A coefficient that may vanish or change its sign gives no bound on a fixed side.
+            is_open = isinstance(term.map, Gather) and is_symbolic(term.map.scale)
+            if is_open and not stated.reader.columns.takes_any_bounds:
                 term = replace(term, map=entries_of(term.map))
             rows.append((term, origin, sources))
         elif isinstance(term.function, Square) and isinstance(term.map, Gather):

@@ -41,7 +41,9 @@ class Model:
                 self.real_problem, reduction, inverse = over_the_reals(problem)
                 self._complex, self.symbols = (reduction, inverse), real_symbols(reduction, self.symbols)
                 try:
-                    inner = {"open": self.symbols, "written out": cache.get("written out")}
+                    inner = {key: cache.get(key) for key in ("written out", "any bounds")} | {
+                        "open": self.symbols
+                    }
                     stated, self._duals = recognise(self.real_problem, inner)
                 except ComplexData:
                     raise ModelError("A perspective or partial_optimize cannot hold complex data.") from None
@@ -103,6 +105,10 @@ class Model:
                 stated[origin] = y[rows]
         if self._duals:
             self.merged.bounds.spread(bound_multipliers, stated)
+        least = np.full(self._stated_rows, -np.inf)
+        for rule in self._duals.values():
+            least[rule.rows] = rule.least
+        stated = np.maximum(stated, least)
         duals = {key: rule.finish(stated[rule.rows]) for key, rule in self._duals.items()}
         duals |= {key: duals[key] / r.divisor for key, r in self._duals.items() if r.divisor is not None}
         if not self._complex:

@@ -53,8 +53,10 @@ def analyse(size: int, near: Array, far: Array, rival_seconds: float = np.inf) -
     if (kept := ORDERINGS.get()) is None:
         return _analysed(size, near, far, rival_seconds)
     pattern = size, near, far
-    found = next((analysis for other, analysis in kept if same(other, pattern)), None)
-    if found is None and getattr(found := _analysed(*pattern, rival_seconds), "is_exact", True):
+    for other, analysis in kept:
+        if same(other, pattern):
+            return analysis
+    if getattr(found := _analysed(*pattern, rival_seconds), "is_exact", True):
         kept[:] = [*kept[1 - _MOST_KEPT :], (pattern, found)]
     return found
 

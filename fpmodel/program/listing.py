@@ -170,6 +170,11 @@ class Listing:
     def _share_variables(self) -> None:
         clashes: dict[Node, set[Node]] = defaultdict(set)
         copies: list[tuple[Node, Node]] = []
+        # Only what is copied to or from can share a variable.
+        cells = [(node, node.args[0]) for node in self.variable if node.op == "cell"]
+        copied = set().union(
+            *cells, *(pair for block in blocks_in(self.program.block) for pair in block.moves)
+        )
 
         def before(lines: list[Any], needed: set[Node], leaving: set[Node]) -> set[Node]:
             """What must be held at the start of these lines."""
@@ -184,9 +189,9 @@ class Listing:
                     needed = before(line.body, before(line.body, set(), needed), needed)
                 elif line.pairs:
                     targets = {target for target, _ in line.pairs}
-                    for target, source in line.pairs:
+                    for target, source in (pair for pair in line.pairs if pair[0] in copied):
                         copies.append((target, source))
-                        for other in (needed | targets) - {target, source}:
+                        for other in (needed | targets) & copied - {target, source}:
                             clashes[target].add(other)
                             clashes[other].add(target)
                     reads = (self._reads(source, source is target) for target, source in line.pairs)

@@ -195,6 +195,17 @@ def test_duals_follow_through_swings_of_feasibility():
             assert np.allclose(dual, constraint.dual_value, atol=2e-3)
 
 
+def test_a_scaled_variable_keeps_its_bound_whatever_the_sign(readings):
+    x, scale = cp.Variable(3), cp.Parameter(3, value=np.ones(3))
+    limit = cp.multiply(scale, x) <= 1
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(np.tri(3) @ x - [5, -5, 5])), [limit])
+    plan = fp.compile(problem, "forward-backward", backend="numpy")
+    for scale.value in np.array([[2.0, 1, 1], [1, -1, 3], [0, -2, 1], [1, 0, 0]]):
+        (dual,) = assert_right(problem, plan.solve(tol=1e-8))
+        assert np.allclose(dual, limit.dual_value, atol=1e-4)
+    assert len(readings) == 2
+
+
 def test_a_parameter_that_shapes_a_function_is_read_again_only_when_it_changes(readings):
     x, threshold, shift = cp.Variable(3), cp.Parameter(nonneg=True, value=1.0), cp.Parameter(value=0.0)
     problem = cp.Problem(

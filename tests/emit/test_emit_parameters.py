@@ -112,6 +112,12 @@ def test_the_driver_stands_behind_a_lone_splitting_that_may_find_no_solution(els
     assert elsewhere.solve(path, total=-1, tol=1e-4)["status"] == "infeasible"
 
 
+def test_an_exponent_of_data_may_be_a_parameter(elsewhere, tmp_path):
+    x, q = cp.Variable(2, name="x"), cp.Parameter(name="q", value=2.0)
+    fp.compile(cp.Problem(cp.Minimize(cp.sum_squares(x - cp.power([2, 3], q))))).emit(tmp_path / "program.py")
+    assert np.allclose(elsewhere.solve(tmp_path / "program.py", q=3)["variables"]["x"], [8, 27])
+
+
 def test_a_divisor_outside_its_domain_is_refused(elsewhere, tmp_path):
     cost = cp.quad_over_lin(cp.Variable(2) - 1, cp.Parameter(name="d", value=1.0))
     fp.compile(cp.Problem(cp.Minimize(cost))).emit(tmp_path / "program.py")
