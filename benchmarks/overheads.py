@@ -119,6 +119,7 @@ def fused_kernels() -> None:
         method = fp.compile(cp.Problem(cp.Minimize(cost))).chooser.first.algorithm
         for threads in ("1", "2"):
             os.environ["NUMBA_NUM_THREADS"], kernels.ENTRIES_PER_THREAD = threads, 1
+            method.kernels.forget()
             state = method.begin(Start(np.zeros(X.size), None))
             step = partial(method.mix, state, state.copy(), 1)
             step_seconds.append(min(timeit.repeat(step, number=10, repeat=5)) / 10)
