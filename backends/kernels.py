@@ -46,7 +46,6 @@ class Kernel:
         self._pointers: dict[tuple[int, int], str] = {}  # by slot and offset
         self._spans: dict[tuple[int, int], str] = {}
         self.source = self._source()
-        self._call = ROUTINE(machine_code(self.source)("call_kernel"))
         count, rows = max(1, min(thread_count(), step.length // ENTRIES_PER_THREAD)), []
         for thread in range(count):
             first, last = (step.length * k // count for k in (thread, thread + 1))
@@ -58,6 +57,9 @@ class Kernel:
         self._slots = np.array([0] * len(numbers) + [place for place, _ in self._pointers])
         self._words = self._offsets.copy()
         self._first, *self._others = (row.ctypes.data for row in self._words)
+
+    def load(self) -> None:
+        self._call = ROUTINE(machine_code(self.source)("call_kernel"))
 
     def __call__(self, addresses: Array) -> None:
         np.add(self._offsets, addresses[self._slots], self._words)

@@ -10,11 +10,15 @@ from typing import Any
 import numpy as np
 
 from fpmodel.linear.arrays import Array
+from fpmodel.linear.timings import COMPILED_KERNEL
 from fpmodel.program.fusion import Call, Pass, can_overwrite, fused
 from fpmodel.program.language import Unrecordable
 from fpmodel.program.nodes import Block, Leave, Node, Program, blocks_in, computed
 
 from .kernels import Kernel
+
+# In seconds. Cached kernels count too, so that the cache never changes how a model is solved.
+LONGEST_COMPILATION = 1.2
 
 Spare = dict[tuple[int, int], Array]  # by size and number; programs that never run at once may share it
 Step = Callable[[], Any]
@@ -34,6 +38,7 @@ class Passes:
         self.inputs = [
             name for name, node in program.inputs.items() if node in self._live or name in into.values()
         ]
+        self._kernels: list[Kernel] = []
         self._slots: dict[Node, int] = {}
         self._arrays: list[Any] = [None]
         self._addresses = np.zeros(64, dtype=np.int64)
@@ -49,11 +54,16 @@ class Passes:
         *self._steps, self._keep = self._block(program.block)
         self._outputs = {name: (self._slot(node), node) for name, node in program.outputs.items()}
         self._inputs = {name: self._slot(node) for name, node in program.inputs.items()}
+        sources = {kernel.source for kernel in self._kernels}
+        if sum(COMPILED_KERNEL.of(source.count("\n")) for source in sources) > LONGEST_COMPILATION:
+            raise Unrecordable("its kernels would take too long to compile")
+        for kernel in self._kernels:
+            kernel.load()
 
     def set(self, name: str, value: Any, lasting: bool = False) -> None:
         """Unless it is `lasting`, an array is let go after the next run."""
         slot = self._inputs[name]
-        if isinstance(value, np.ndarray):
+        if getattr(value, "ndim", 0):
             self._bind(slot, value)
             if not lasting:
                 self._passing.add(slot)
@@ -151,7 +161,8 @@ class Passes:
                     held[array] = key = next(key for key in keys if key not in held.values())
                     self._bind(self._slot(array), self._spare.setdefault(key, np.empty(array.size)))
             if isinstance(step, Pass):
-                steps.append(partial(self._pass, Kernel(step, partial(self._slot, whole=False))))
+                self._kernels.append(Kernel(step, partial(self._slot, whole=False)))
+                steps.append(partial(self._pass, self._kernels[-1]))
             elif step.node.op in ("factor", "solve"):
                 raise Unrecordable("a recorded factorisation runs only as scalar loops")
             else:

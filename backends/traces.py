@@ -86,7 +86,7 @@ def _is_even(array: Array) -> bool:
 
 
 class _Scene:
-    """Stand-ins for all that a method reaches. Numbers and arrays become the Program's inputs."""
+    """Stand-ins for all that a method reaches. Arrays, and numbers that change, become the inputs."""
 
     def __init__(self, recorder: Recorder, parts: tuple[Any, ...]) -> None:
         self.recorder, self.parts = recorder, {id(part): part for part in parts}
@@ -97,7 +97,9 @@ class _Scene:
         self.assigned: dict[tuple[int, str], Symbol] = {}  # by a part's id and the attribute
 
     def stand_in(self, value: Any, get: Getter, changes: bool) -> Any:
-        is_number = isinstance(value, float) and (changes or value != 1)  # a plain 1 spares a pass
+        is_number = (
+            isinstance(value, float) and changes
+        )  # a fixed one may decide a branch, as an exponent does
         if is_number or (isinstance(value, np.ndarray) and value.dtype == float and value.size):
             name = f"input {len(self.symbols)}"
             (self.changing if changes else self.fixed)[name] = get if changes else value

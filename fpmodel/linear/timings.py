@@ -53,6 +53,8 @@ LONG_SEARCH, CONE_SEARCH = Price(1.5e-4, 2e-7), Price(4e-4, 3.5e-7)
 GRADIENT_STEP, REFLECTED_STEP, LIFTED_STEP = Price(2e-5, 3e-9), Price(5e-5, 1e-8), Price(1.5e-4, 1.5e-8)
 # A step in fused passes, for each entry of its state; and the share of a searching prox that is left there.
 FUSED_STEP, FUSED_SEARCH = Price(1.5e-5, 7e-10), 0.3
+# To compile a kernel, for each of its lines.
+COMPILED_KERNEL = Price(0.016, 4e-4)
 # For each entry and halving.
 FOURIER = Price(5e-5, 1.5e-9)
 

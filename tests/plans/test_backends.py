@@ -7,8 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from fpmodel_backends import elf, kernels, loops, native, numba_backend
-from fpmodel_backends.passes import Passes
+from fpmodel_backends import elf, kernels, loops, native, numba_backend, passes
 from program_tools import recorded
 
 import fpmodel as fp
@@ -30,6 +29,7 @@ def image_model(name):
         "counts": (cp.sum(cp.kl_div(1 + image, X)) + 0.1 * cp.tv(X), []),
         "labels": (cp.sum(cp.logistic(cp.multiply(image - 0.5, X))) + 0.1 * cp.tv(X), [cp.abs(X) <= 3]),
         "scattered": (cp.norm1(X[seen] - image[seen]) + cp.norm(X[:2] - 1, "fro") + cp.tv(X), []),
+        "powers": (cp.sum(cp.power(X + image, 1.5)) - cp.sum(cp.entr(X[1:] + X[:-1])) + cp.tv(X), []),
         "low rank": (cp.normNuc(X - image) + 0.1 * cp.tv(X), []),
     }[name]
     return cp.Problem(cp.Minimize(cost), constraints)
@@ -46,7 +46,7 @@ def iterates_on(backend, problem, algorithm, steps):
 
 
 @pytest.mark.parametrize(
-    "name", ["inpainting", "mixed", "blurred", "counts", "labels", "scattered", "low rank"]
+    "name", ["inpainting", "mixed", "blurred", "counts", "labels", "scattered", "powers", "low rank"]
 )
 @pytest.mark.parametrize("algorithm", ["primal-dual", "fm-hsdm", "douglas-rachford"])
 def test_fused_kernels_take_the_same_steps_as_numpy(name, algorithm, monkeypatch):
@@ -81,6 +81,27 @@ def test_a_step_that_cannot_be_recorded_stays_on_numpy(monkeypatch):
     assert None in plan.chooser.first.algorithm.kernels.traces.values()
 
 
+def test_kernels_that_would_keep_a_solve_waiting_are_not_compiled(monkeypatch):
+    monkeypatch.setattr(passes, "LONGEST_COMPILATION", 0.0)
+    monkeypatch.setattr(kernels, "machine_code", lambda source: pytest.fail("a kernel was loaded"))
+    plan = fp.compile(image_model("inpainting"), algorithm="primal-dual", backend="numba")
+    assert plan.solve(tol=1e-3).status == "optimal"
+
+
+def test_a_fused_plan_follows_its_parameters():
+    noisy, weight = cp.Parameter((48, 50)), cp.Parameter(nonneg=True)
+    X, random = cp.Variable(noisy.shape), np.random.default_rng(0)
+    cost = cp.sum_squares(X - noisy) + weight * cp.tv(X)
+    plan = None
+    for weight.value in (0.1, 0.3, 0.05):
+        noisy.value = random.random(noisy.shape)
+        plan = plan or fp.compile(cp.Problem(cp.Minimize(cost)), algorithm="primal-dual", backend="numba")
+        result = plan.solve(tol=1e-5, max_iter=5000)
+        assert all(plan.chooser.first.algorithm.kernels.traces.values())
+        expected = fp.solve(cp.Problem(cp.Minimize(cost)), backend="numpy", tol=1e-6).value
+        assert (result.status, result.value) == ("optimal", pytest.approx(expected, rel=1e-4))
+
+
 @pytest.mark.parametrize(
     ("code", "in_place"),
     [
@@ -95,10 +116,10 @@ def test_an_array_is_overwritten_only_after_it_has_been_read(code, in_place):
     program = recorded(code, 12)
     nodes, out = [node for node in program.block.body if node in program.live()], program.outputs["out"]
     assert can_overwrite(fused(nodes, [out], set()), program.inputs["v"], out) == in_place
-    passes, v = Passes(program, set(), {"out": "v"}, {}), np.arange(1.0, 13) / 4
+    runner, v = passes.Passes(program, set(), {"out": "v"}, {}), np.arange(1.0, 13) / 4
     expected = code(v)
-    passes.set("v", v)
-    passes.run()
+    runner.set("v", v)
+    runner.run()
     np.testing.assert_allclose(v, expected)
 
 
