@@ -206,9 +206,17 @@ class PowerCone(Cone):
 
     def clipped(self, v: Array) -> Array:
         """A point of the cone, near v if that is nearly in it. Unlike the projection it needs no search."""
-        bases = np.maximum(self.groups(v)[:-1], 0.0)
-        mean = np.exp((self.alpha * np.log(bases + TINY)).sum(axis=0))
-        return np.concatenate([bases.ravel(), np.minimum(np.maximum(self.groups(v)[-1], -mean), mean)])
+        bases, last = np.maximum(self.groups(v)[:-1], 0.0), self.groups(v)[-1]
+        logs = np.log(bases + TINY)
+        level = (self.alpha * logs).sum(axis=0)
+        # Near an edge the mean is steep, and raising one base is a far shorter move than lowering the last.
+        short = np.maximum(np.log(abs(last) + TINY) - level, 0.0)
+        rises = np.exp(np.minimum(logs + short / self.alpha, 700.0)) - np.exp(logs)
+        least, mean = rises.min(axis=0), np.exp(level)
+        raised = least < abs(last) - mean
+        bases = bases + np.where(raised & (rises == least), rises, 0.0)
+        lowered = np.minimum(np.maximum(last, -mean), mean)
+        return np.concatenate([bases.ravel(), np.where(raised, last, lowered)])
 
     def jacobian(self, v: Array, step: Steps) -> Jacobian:
         groups = self.groups(v)

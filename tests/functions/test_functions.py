@@ -8,6 +8,7 @@ import pytest
 from function_cases import CASES, COUNT
 
 from fpmodel.functions.base import concatenate
+from fpmodel.functions.cones import PowerCone
 from fpmodel.functions.exponential import Entropy, Exp, Logistic, LogSumExp, NegLog
 from fpmodel.functions.roots import wright_omega
 from fpmodel.functions.symmetric import smat, svec
@@ -215,3 +216,14 @@ def test_variation_calls_a_replaced_loop_with_plain_arrays():
     function.loop = loop
     np.testing.assert_array_equal(function.prox(v, step), expected)
     assert set(seen) == {np.ndarray, int}
+
+
+def test_a_point_is_put_in_a_power_cone_by_a_move_not_much_longer_than_the_projections():
+    random = np.random.default_rng(0)
+    share = random.uniform(0.1, 0.9, 200)
+    cone, bases = PowerCone(200, 3, np.array([share, 1 - share])), 10 ** random.uniform(-9, 0, (2, 200))
+    v = np.r_[bases.ravel(), (bases**cone.alpha).prod(axis=0) * random.choice([-1.2, 0.5, 1.2], 200)]
+    inside = cone.clipped(v)
+    np.testing.assert_allclose(cone.prox(inside, 1.0), inside, atol=1e-12)
+    moves = [np.linalg.norm(cone.groups(point - v), axis=0) for point in (inside, cone.prox(v, 1.0))]
+    assert (moves[0] <= 3 * moves[1] + 1e-14).all()

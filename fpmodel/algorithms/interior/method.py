@@ -77,7 +77,8 @@ class InteriorPoint:
 
     def iterate(self, start: Start, tol: float, limit: int) -> Iterator[Candidate]:
         conic = self._program(False).conic
-        cheap = conic.G.sparse.nnz + conic.G.block.size / 5 + sum(conic.G.shape) < _CHEAP_ENTRIES
+        curved = sum(cone.degree for cone in conic.cones if not cone.symmetric)
+        cheap = conic.G.sparse.nnz + conic.G.block.size / 5 + sum(conic.G.shape) + 8 * curved < _CHEAP_ENTRIES
         aim = max(tol / 100, min(tol, 1e-11)) if cheap else 3 * tol
         recipes: tuple[Recipe, ...] = (_STEADY, _CENTRAL, _QUICK)
         if cheap and is_polyhedral(conic):

@@ -225,8 +225,10 @@ def _power_cone_graph(graph: Graph, cone: PowerCone, u: Formula) -> None:
         graph.geometric(means[0], u[1], u[0], shares[0])
         graph.geometric(means[1:], u[2:links], means[:-1], shares[1:-1])
         mean = means[-1]
-    graph.geometric(u[-1], u[-2], mean, shares[-1])
-    graph.geometric(-u[-1], u[-2], mean, shares[-1])
+    size = graph.variables(cone.count)
+    graph.geometric(size, u[-2], mean, shares[-1])
+    graph.nonnegative(size - u[-1])
+    graph.nonnegative(size + u[-1])
 
 
 def packed_places(order: int) -> Array:
