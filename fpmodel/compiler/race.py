@@ -23,6 +23,9 @@ MOST_STEPS, MOST_NEWTON_STEPS = 100_000, 1000
 LONGEST_NEWTON_SOLVE = 600.0
 # Of the Newton solve, the share that a pilot may cost; and of its quick bound, which is far below it.
 PILOT_SHARE, BOUND_SHARE = 0.1, 0.35
+# What any pilot costs besides, in checks and in handing over.
+HANDOVER_SECONDS = 1.5e-3
+# Of the interior solve, the share that writing out its rival's maps may take.
 TRIFLE = 0.003
 # A factorisation's price is at least this many times its quick bound, in practice.
 PRICE_OVER_BOUND = 1.4
@@ -90,7 +93,7 @@ class Race:
         return self._cheapest(self.finishers, LONGEST_NEWTON_SOLVE, 2.0)
 
     def first(self) -> Option | None:
-        names, spare = self.splittings, 0.0
+        names, spare = self.splittings, -HANDOVER_SECONDS
         odds = LINEAR_PROGRAM_ODDS if is_linear_program(self.field.form) else 1.0
         odds = PROJECTED_ODDS if has_only_equations(self.field.form) else odds
         if UNCOUPLED in names and not self.field.option(UNCOUPLED).objection:
@@ -101,7 +104,7 @@ class Race:
             if pilot := self._cheapest(names, odds * BOUND_SHARE * self.bound + spare):
                 return pilot
             if self.newton:
-                most = odds * PILOT_SHARE * self.newton.seconds
+                most = odds * PILOT_SHARE * self.newton.seconds + min(spare, 0.0)
                 if PROJECTED in names and PRICE_OVER_BOUND * self.field.least_seconds(PROJECTED) > most:
                     names = [name for name in names if name != PROJECTED]
                 return self._cheapest(names, most) or self.newton

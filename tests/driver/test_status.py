@@ -189,9 +189,8 @@ def test_an_unstable_plant_is_proved_so_although_its_certificate_has_low_rank():
     for seed in range(8):
         A, P = np.random.default_rng(seed).standard_normal((6, 6)), cp.Variable((6, 6), symmetric=True)
         A -= (np.linalg.eigvals(A).real.max() - 0.5) * np.eye(6)
-        result = fp.solve(
-            cp.Problem(cp.Minimize(cp.trace(P)), [P >> np.eye(6), A.T @ P + P @ A << -np.eye(6)])
-        )
+        problem = cp.Problem(cp.Minimize(cp.trace(P)), [P >> np.eye(6), A.T @ P + P @ A << -np.eye(6)])
+        result = fp.solve(problem, algorithm="interior-point")
         assert result.status == "infeasible"
         steps.append(result.iterations)
     assert np.median(steps) <= 25
