@@ -87,10 +87,13 @@ class InteriorPoint:
             recipes = (_QUICK, _STEADY, _CENTRAL)
         steps, spoke = -1, time.perf_counter()
         best = offered = None
+        lagged = False
         for recipe in recipes:
             for point in self._with_plain_proofs(self._follow(self._program(recipe.trusts_bounds), recipe)):
                 steps += 1
-                slowed = best is not None and best.error < tol and point.error > 0.5 * best.error
+                lags = best is not None and best.error < tol and point.error > 0.5 * best.error
+                # Steps of separate lengths may raise a residual once, and the next step removes it.
+                slowed, lagged = lags and (lagged or recipe is not _LIGHT), lags
                 best = point if best is None or point.error < best.error else best
                 # Some iterates are offered on the way, for progress, limits and plots.
                 overdue = point.error > tol and time.perf_counter() - spoke > _SILENT_SECONDS
