@@ -110,6 +110,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="the value in JSON")
     parser.add_argument("--tol", type=float, help="of the relative residuals and the gap")
+    parser.epilog = f"The parameters are: {list(PARAMETERS)}."
     options = parser.parse_args([word for word in sys.argv[1:] if word != sys.argv[0]])
     try:
         given = {name: json.loads(text) for name, _, text in (item.rpartition("=") for item in options.set)}

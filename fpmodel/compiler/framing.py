@@ -63,7 +63,7 @@ def _has_ordinary_sizes(form: Form, reach: float) -> bool:
 def _has_ordinary_data(form: Form, reach: float, least: float) -> bool:
     """Data is often near zero by chance, so only entries below `least` count, and each array's largest."""
     firm, slack = [], []
-    ranges = [(form.lower, form.upper)]
+    ranges = [(form.lower, form.upper)] if form.lower.max() > -np.inf or form.upper.min() < np.inf else []
     for term in form.terms:
         if isinstance(term.function, Box):
             ranges.append((term.function.lower - term.offset, term.function.upper - term.offset))

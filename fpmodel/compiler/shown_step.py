@@ -1,6 +1,7 @@
 """A plan's step in a few lines: the algorithm's own code, recorded with its maps and proxes left as calls."""
 
 import re
+from collections.abc import Callable
 from copy import copy
 from types import SimpleNamespace
 from typing import Any
@@ -13,11 +14,14 @@ from ..algorithms.splitting.forward_backward import ForwardBackward
 from ..algorithms.splitting.parts import Separable, Smooth
 from ..algorithms.splitting.primal_dual import PrimalDual
 from ..form.form import Term
+from ..frontend.affine_atoms import dense
 from ..frontend.naming import short_name
 from ..frontend.open_parameters import nodes_under
+from ..frontend.publish import stored_value
 from ..functions.piecewise import Square, TwoSlope
 from ..functions.sets import Box, Zero
 from ..linear.arrays import uniform
+from ..program.language import unrecorded
 from ..program.listing import Listing
 from ..program.recorder import Recorder
 from ..program.spelling import PRODUCT, TIGHT, UNARY
@@ -64,23 +68,32 @@ class _StandIns:
         inner = UNARY if binding < TIGHT else 0
         return self.recorder.symbol(0.0).made("shown", args, (size,), (text, binding, inner))
 
-    def _users_name(self, place: int, dimensions: int, otherwise: str) -> str:
-        """Of the only data with so many dimensions in the term, if it has a name."""
+    def _users_name(self, place: int, fits: Callable[[Any], bool], otherwise: str) -> str:
+        """Of the data in the term whose value fits, if that has a name."""
         sources = self.sources[place] if place < len(self.sources) else []
-        data = [
-            n for n in nodes_under(sources[:2]) if not n.args and n.is_constant() and n.ndim == dimensions
-        ]
-        name = short_name(data[0]) if len(data) == 1 else ""
-        return name if re.fullmatch(r"[A-Za-z]\w{0,11}", name) else otherwise
+        data = (node for node in nodes_under(sources[:2]) if not node.args and node.is_constant())
+        named = (node for node in data if re.fullmatch(r"[A-Za-z]\w{0,11}", short_name(node)))
+        return next((short_name(node) for node in named if fits(stored_value(node))), otherwise)
 
     def term(self, place: int, suffix: str) -> Term:
         term = self.split.form.terms[place]
-        matrix, plain = self._users_name(place, 2, f"A{suffix}"), term.map.describe() == "identity"
+        probe = np.cos(np.arange(term.map.shape[1]))
+
+        def is_the_map(value: Any) -> bool:
+            with unrecorded():
+                return value.shape == term.map.shape and np.allclose(value @ probe, term.map.apply(probe))
+
+        def is_the_offset(value: Any) -> bool:
+            return value.size == term.offset.size and np.array_equal(dense(value).ravel(), -term.offset)
+
+        matrix, plain = self._users_name(place, is_the_map, f"A{suffix}"), term.map.describe() == "identity"
         linear_map: Any = SimpleNamespace(
             apply=lambda x: x.copy() if plain else self.call(f"{matrix} @ {{}}", x, binding=PRODUCT),
             adjoint=lambda y: y if plain else self.call(f"{matrix}.T @ {{}}", y, binding=PRODUCT),
         )
-        offset = -self.vector(self._users_name(place, 1, f"b{suffix}")) if term.offset.any() else 0.0
+        offset = (
+            -self.vector(self._users_name(place, is_the_offset, f"b{suffix}")) if term.offset.any() else 0.0
+        )
         return Term(self._function(term.function), linear_map, offset)  # type: ignore[arg-type]
 
     def _function(self, function: Any) -> Any:

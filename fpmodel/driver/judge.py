@@ -62,6 +62,11 @@ class Judge:
         self.least_length = LEAST_SHARE * least(self._data_length(), math.sqrt(form.size))
         # If each variable moves by ℓ equilibrated units, the objective changes by about Σ weight·ℓ^degree.
         self.growth = [(number(np.abs(self.scales * form.linear).sum()), 1.0), (number(stiffness.sum()), 2.0)]
+        self.weigh(form)
+
+    def weigh(self, form: Form) -> None:
+        """Judge this Form from now on. It may differ from the last in its terms' weights alone."""
+        self.form, self.growth, scaling = form, self.growth[:2], self.scaling
         for term, rows in zip(form.terms, form.slices, strict=True):
             if not term.function.indicator:
                 power = max(degree(term.function), 0.0)

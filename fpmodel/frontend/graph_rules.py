@@ -98,6 +98,16 @@ def padded_root(matrix: np.ndarray) -> np.ndarray:
     return np.pad(root, ((0, len(matrix) - len(root)), (0, 0)))
 
 
+def triangular_root(matrix: np.ndarray) -> np.ndarray:
+    """Cholesky's, in operations that scalar loops can do. A pivot lost in rounding gives a zero row."""
+    rest, floors, rows = (matrix + matrix.T) / 2, 1e-14 * matrix.diagonal(), []
+    for k in range(len(matrix)):
+        row = rest[0] / np.sqrt(np.where(rest[0, 0] > floors[k], rest[0, 0], np.inf))
+        rows += [np.zeros(k), row]
+        rest = rest[1:, 1:] - row[1:, None] * row[1:]
+    return np.concatenate(rows).reshape(matrix.shape)
+
+
 GRAPH_RULES: dict[type, Callable[[Any, list[Any]], Graph]] = {
     **CANON_METHODS,
     Power: _power,

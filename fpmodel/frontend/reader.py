@@ -22,13 +22,15 @@ from ..program.language import call, is_symbolic
 from .affine import ATOM_COLUMNS, Affine, total
 from .affine_atoms import affine_rule, as_affine, dense, positions, require_finite
 from .columns import Columns
-from .graph_rules import GRAPH_RULES, padded_root
+from .graph_rules import GRAPH_RULES, padded_root, triangular_root
 from .leaves import lineage
 from .naming import short_name
 from .open_parameters import open_value, require_fixed_shape
 from .publish import SMALLEST_KEPT_SPARSE, current_value
 from .subclasses import as_its_base, own_affine_atom, recast
 from .validate import require_continuous_variable
+
+_LARGEST_UNROLLED = 60  # the order of a factorisation that a program spells out
 
 
 class ComplexData(Exception):
@@ -173,7 +175,10 @@ class Reader:
         self._alive += stand_ins
         if type(atom) is QuadForm and is_symbolic(args[1]):
             sign, shape = 1.0 if atom.is_atom_convex() else -1.0, args[1].shape
-            root = call(padded_root, sign * dense(args[1]), shape=shape, name=short_name(atom))
+            if self.columns.keeps_types or shape[0] > _LARGEST_UNROLLED:
+                root = call(padded_root, sign * dense(args[1]), shape=shape, name=short_name(atom))
+            else:
+                root = triangular_root(sign * dense(args[1]))
             return self.read(sign * cp.sum_squares(self._stand_in(root, shape) @ cp.vec(stand_ins[0], "C")))
         if type(atom) is cp.sum_largest and atom.k * atom.size >= atom.args[0].size:
             # All entries count, where cvxpy's graph form would be unbounded below.

@@ -26,6 +26,7 @@ from ..frontend.leaves import require_values
 from ..frontend.model import Model
 from ..frontend.publish import SOLUTION_PRESENT, current_value, publish, publish_statistics, stored_value
 from ..frontend.validate import require_convex
+from ..functions.units import lengths
 from ..linear.arrays import Array
 from ..linear.base import same
 from ..linear.ldl import ORDERINGS
@@ -58,6 +59,7 @@ class FormPlan(Plan):
     frame: Frame  # whose own Form is the one that the chooser plans for
     _scaled: Frame  # the one that the scaling was found for
     _ordinary: Form | None = None  # the last that was seen to need no new units
+    _judge: Judge | None = None
     _threaded: bool
 
     def __init__(
@@ -94,7 +96,8 @@ class FormPlan(Plan):
 
     def _lower(self, model: Model, earlier: Chooser | None) -> None:
         """Takes over from the earlier plan whatever still holds."""
-        alike = earlier is not None and _are_alike(model.form, self.form)
+        reweighted = earlier is not None and not self.frame.changes and _is_reweighted(model.form, self.form)
+        alike = reweighted or (earlier is not None and _are_alike(model.form, self.form))
         kept = self.frame if alike and _adopt_maps(model.form, self.form) else None
         frame = self._framed(model.form, kept)
         if alike and earlier and (frame.changes or self.frame.changes):
@@ -114,7 +117,9 @@ class FormPlan(Plan):
             fits, same_size = self.form.slices == model.form.slices, start.x.size == model.form.size
             self._solved = (start if fits else start._replace(y=None), published) if same_size else None
         self.model, self.chooser, self.form, self.frame = model, chooser, model.form, frame
-        self._judge: Judge | None = None
+        self._judge = self._judge if reweighted and frame.form is model.form else None
+        if self._judge:
+            self._judge.weigh(model.form)
         self._threaded = self._threaded if kept else has_large_products(self.form)
 
     @contextmanager
@@ -300,6 +305,24 @@ def _are_alike(form: Form, earlier: Form) -> bool:
     tests = {"lower": np.isfinite, "upper": np.isfinite, "curvature": np.sign}
     pairs = ((test, getattr(form, name), getattr(earlier, name)) for name, test in tests.items())
     return outline(form) == outline(earlier) and all(a is b or same(test(a), test(b)) for test, a, b in pairs)
+
+
+def _is_reweighted(form: Form, earlier: Form) -> bool:
+    """Whether the Forms share their very arrays, but for the terms' weights."""
+
+    def rest(some: Form) -> list[Any]:
+        parts: list[Any] = [some.linear, some.curvature, some.quadratic, some.lower, some.upper]
+        for term in some.terms:
+            parts += [
+                type(term.function),
+                term.map,
+                term.offset,
+                term.sizes,
+                *lengths(term.function).values(),
+            ]
+        return list(map(id, parts))
+
+    return rest(form) == rest(earlier)
 
 
 def _adopt_maps(form: Form, earlier: Form) -> bool:

@@ -39,3 +39,13 @@ def test_other_splittings_show_where_their_mapping_acts(algorithm, line):
 
 def test_newton_methods_name_no_mapping():
     assert "\nT " not in str(fp.compile(lasso(lambda w: cp.diff(w) <= 1), algorithm="interior-point"))
+
+
+def test_data_is_named_only_where_it_is_the_map_itself():
+    random, x = np.random.default_rng(0), cp.Variable(5, name="x")
+    features = cp.Parameter((9, 5), name="features", value=random.standard_normal((9, 5)))
+    labels = cp.Parameter(9, name="labels", value=np.sign(random.standard_normal(9)))
+    fit = str(fp.compile(cp.Problem(cp.Minimize(cp.sum_squares(features @ x - labels) + cp.norm1(x)))))
+    loss = cp.sum(cp.logistic(cp.multiply(labels, features @ x)))
+    scaled = str(fp.compile(cp.Problem(cp.Minimize(loss + cp.norm1(x))), "forward-backward"))
+    assert "features @ z - labels" in fit and "gradient_logistic(A @ z)" in scaled

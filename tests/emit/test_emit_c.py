@@ -57,7 +57,7 @@ def elementwise(m):
 
 
 @pytest.mark.parametrize(
-    "name", ["linear program", "balls", "open quadratic", "Huber and hinge", "elementwise"]
+    "name", ["linear program", "balls", "open quadratic", "quadratic bound", "Huber and hinge", "elementwise"]
 )
 def test_it_follows_the_parameters(name, tmp_path):
     objective, *constraints = (MODELS | {"elementwise": elementwise})[name](Leaves())

@@ -13,13 +13,13 @@ def descend_with_newton(method: ForwardBackward, hessian: Array, x: Array) -> It
     """Each step's x and size. The smooth part is ½ xᵀ hessian x, and the terms act entry by entry."""
     patience = 1
     while True:
-        support, calm = -1, 0
+        support, calm = int(np.count_nonzero(x)), 0
         for half, x, images, size in method.descend(x):  # noqa: B020  (it restarts from the latest x)
             yield x, size
             count = int(np.count_nonzero(x))
             support, calm = count, calm + 1 if count == support else 0
             # A solve costs about as much as this many steps.
-            if calm >= patience + count // 150:
+            if calm >= patience + count // 250:
                 jumped = _jumped(method, hessian, x, images[-1], half)
                 patience *= 2
                 if jumped is not None:
