@@ -16,7 +16,7 @@ from ..driver.candidate import Scaling
 from ..form.form import Form
 from ..form.split import Split
 from ..linear.implicit import Convolution, Stencil
-from ..linear.timings import CALL, EXTRAPOLATED_ENTRY, LOAD_SECONDS
+from ..linear.timings import CALL, CHAIN_SECONDS, EXTRAPOLATED_ENTRY
 from ..mappings.base import AffineSet, Mapping
 from ..mappings.closed_form import Consensus, Hyperplane, Identity
 from ..mappings.diagonal import AveragedProjections, Landweber
@@ -143,11 +143,11 @@ class PrimalDualRecipe(Recipe):
         return kind(split, mapping, memory, **settings)
 
     def setup_seconds(self, mapping: Mapping, form: Form) -> float:
-        return mapping.setup_cost + LOAD_SECONDS * has_chain(form)
+        return mapping.setup_cost + CHAIN_SECONDS * has_chain(form)
 
     def least_seconds(self, form: Form) -> float:
         fused = any(isinstance(term.map, Stencil) for term in form.terms)
-        return LOAD_SECONDS * has_chain(form) + (0.0 if fused else PILOT_STEPS * least_step_seconds(form))
+        return CHAIN_SECONDS * has_chain(form) + (0.0 if fused else PILOT_STEPS * least_step_seconds(form))
 
 
 class DouglasRachfordRecipe(Recipe):
@@ -203,7 +203,7 @@ class FejerMonotoneRecipe(Recipe):
         return 4 * PILOT_STEPS  # its steps are a quarter as long as those of primal-dual
 
     def least_seconds(self, form: Form) -> float:
-        return 4 * PILOT_STEPS * least_step_seconds(form) + LOAD_SECONDS * has_chain(form)
+        return 4 * PILOT_STEPS * least_step_seconds(form) + CHAIN_SECONDS * has_chain(form)
 
 
 class InteriorPointRecipe(Recipe):

@@ -94,6 +94,6 @@ def has_only_equations(form: Form) -> bool:
 
 
 def has_chain(form: Form) -> bool:
-    """Differences along a line, which a band factorises sooner than a splitting's kernels load."""
+    """Differences along a line, which a band factorises sooner than a splitting crosses them."""
     reaches = [term.map.shifts[-1] for term in form.terms if isinstance(term.map, Stencil)]
     return bool(reaches) and max(reaches) <= 8

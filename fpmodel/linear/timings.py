@@ -19,8 +19,10 @@ ASSEMBLED_ENTRY, TABLED_PAIR, UNTABLED_PAIR = 3e-9, 3e-9, 8e-9
 ORDERED_PAIR = 2e-9
 # One entry of a symmetric Kronecker product.
 KRONECKER_ENTRY = 1.2e-8
-# To load the supernodal factorisation's machine code, and to build and analyse a small system anew.
-LOAD_SECONDS, REBUILD_SECONDS = 0.04, 1.5e-3
+# To build and analyse a small system anew.
+REBUILD_SECONDS = 1.5e-3
+# Held against an explicit step on a chain, along which it carries news only one link at a time.
+CHAIN_SECONDS = 0.04
 # To write out, order and analyse one entry of a sparse map.
 ANALYSED_ENTRY = 2e-7
 # The calls of a splitting's step, and one entry of its state under Anderson's extrapolation.

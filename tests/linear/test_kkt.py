@@ -3,7 +3,10 @@ import pytest
 import scipy.sparse as sp
 
 from fpmodel.linear.kkt import KKT, estimate
+from fpmodel.linear.kkt_sparse import system_entries
+from fpmodel.linear.ldl import Simplicial
 from fpmodel.linear.matrix import Matrix
+from fpmodel.linear.timings import Seconds
 
 
 def scattered(rng, m, n, density):
@@ -96,6 +99,21 @@ def test_a_rough_factorisation_of_a_bordered_system_has_half_the_digits(shape):
         np.testing.assert_allclose(
             np.r_[a * x + A.adjoint(y), A.apply(x) - b * y], np.r_[r, s], atol=accuracy
         )
+
+
+@pytest.mark.parametrize("shape", ["long rows", "running sums", "grid", "shortfall", "epigraph", "transport"])
+def test_no_route_is_counted_much_dearer_than_qdldl_on_the_whole_system(shape):
+    rng = np.random.default_rng(0)
+    A = {
+        "long rows": lambda: Matrix(sp.vstack([band(rng, 3000, 3), rng.random((4, 3000))], format="csr")),
+        "running sums": lambda: Matrix(sp.hstack([band(rng, 3000, 2), sp.eye_array(2999)], format="csr")),
+        "grid": lambda: Matrix(grid(50)),
+        "shortfall": lambda: shortfall(rng, 1000, 40),
+        "epigraph": lambda: epigraph(rng, 1000, 40),
+        "transport": lambda: Matrix(transport(60, 70)),
+    }[shape]()
+    whole = Simplicial(*system_entries(A, None)[0].written_out()[:3], np.inf).counts.seconds
+    assert Seconds(*estimate(A)[1:]).step < 1.5 * whole.step
 
 
 def test_a_system_reuses_the_analysis_of_its_estimate(monkeypatch):
