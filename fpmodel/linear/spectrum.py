@@ -1,4 +1,4 @@
-"""What eigenvalues give for a positive semidefinite operator: a bound on its norm, and its root."""
+"""A bound on the norm of a positive semidefinite operator."""
 
 from collections.abc import Callable
 
