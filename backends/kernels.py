@@ -1,10 +1,8 @@
 """Writes a fused pass as a loop, and runs it on one or more threads."""
 
-import os
 import re
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +12,7 @@ from fpmodel.program.loops import FORMULAS
 from fpmodel.program.nodes import Node
 
 from .native import ROUTINE, machine_code
+from .threads import thread_count, together
 
 # Handing work to a thread takes tens of microseconds, so each needs at least this many entries.
 ENTRIES_PER_THREAD = 100_000
@@ -21,18 +20,6 @@ _FORMULAS = {
     op: re.sub(r"\b([abc])\b", lambda letter: f"{{{'abc'.index(letter[1])}}}", formula)
     for op, formula in {**FORMULAS, "reciprocal": "1.0 / a"}.items()
 }
-
-
-def thread_count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    asked = os.environ.get("NUMBA_NUM_THREADS", "")
-    return max(1, min(int(asked), cores)) if asked.isdigit() else cores
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(thread_name_prefix="fpmodel")
 
 
 class Kernel:
@@ -56,19 +43,14 @@ class Kernel:
         self._offsets = np.array(rows, dtype=np.int64)
         self._slots = np.array([0] * len(numbers) + [place for place, _ in self._pointers])
         self._words = self._offsets.copy()
-        self._first, *self._others = (row.ctypes.data for row in self._words)
 
     def load(self) -> None:
-        self._call = ROUTINE(machine_code(self.source)("call_kernel"))
+        call = ROUTINE(machine_code(self.source)("call_kernel"))
+        self._shares = [partial(call, row.ctypes.data) for row in self._words]
 
     def __call__(self, addresses: Array) -> None:
         np.add(self._offsets, addresses[self._slots], self._words)
-        others = [_pool(os.getpid()).submit(self._call, table) for table in self._others]
-        try:
-            self._call(self._first)
-        finally:
-            for other in others:
-                other.result()
+        together(self._shares)
 
     def _pointer(self, array: Node, start: int) -> str:
         return self._pointers.setdefault((self._slot(array), start), f"p{len(self._pointers)}")

@@ -31,6 +31,7 @@ def enter_values(
         for c in range(width):
             entry = L[starts[own] + c * stride]
             signs[first + c], gross[first + c] = -1.0 if entry < 0.0 else 1.0, abs(entry)
+            gross[firsts[panels] + first + c] = 0.0
 
 
 def factor_singles(
@@ -55,6 +56,8 @@ def factor_singles(
 
 
 def factor_panels(
+    team: int,
+    teams: Ints,
     singles: int,
     panels: int,
     panel: Ints,
@@ -69,8 +72,13 @@ def factor_panels(
     scaled: Reals,
     update: Reals,
 ) -> None:
-    """`pivots` comes in holding their signs."""
-    size = firsts[panels]
+    """Factorises the panels of one team. `pivots` comes in holding their signs.
+
+    Teams 0 and 1 have separate subtrees, and may run at once. Each also sends its updates to the panels of
+    team 2, above them; team 1 into the second halves of `L` and `gross`, which team 2 then adds in.
+    """
+    size, stored = firsts[panels], starts[panels]
+    aside, own_gross = stored if team == 1 else 0, gross[size if team == 1 else 0 :]
     # Each finished panel waits in the list of the next one that it updates, from its row `cursor` on.
     waiting, after, cursor = work, work[size:], work[2 * size :]
     local, targets = work[3 * size :], work[4 * size :]
@@ -80,11 +88,13 @@ def factor_panels(
     for own in range(singles, panels):
         first, end = firsts[own], firsts[own + 1]
         width, height = end - first, row_starts[own + 1] - row_starts[own]
-        block, own_rows = L[starts[own] :], rows[row_starts[own] :]
-        for r in range(height):
-            local[own_rows[r]] = r
-
+        block, own_rows = L[starts[own] + (aside if teams[own] == 2 else 0) :], rows[row_starts[own] :]
+        if teams[own] == 2 and team:
+            for k in range(width * height):
+                block[k] = 0.0 if team == 1 else block[k] + block[stored + k]
         source = waiting[own]
+        for r in range(height if source >= 0 else 0):
+            local[own_rows[r]] = r
         while source >= 0:
             depth, stride = firsts[source + 1] - firsts[source], row_starts[source + 1] - row_starts[source]
             part, part_rows = (
@@ -124,6 +134,8 @@ def factor_panels(
                 waiting[later] = source
             source = following
 
+        if teams[own] != team:
+            width, height = 0, 0
         for r in range(height):
             update[r] = 0.0
         for c in range(width):
@@ -148,7 +160,7 @@ def factor_panels(
                 for r in range(c, height):
                     column[r] -= factor * line[r]
             sign = pivots[first + c]
-            pivot, total = sign * column[c], gross[first + c] + update[c]
+            pivot, total = sign * column[c], gross[first + c] + gross[size + first + c] + update[c]
             if pivot <= 2e-16 * total:
                 pivot = max(-pivot, 1e-14 * total, 1e-300)
             pivots[first + c], inverse = sign * pivot, sign / pivot
@@ -159,7 +171,7 @@ def factor_panels(
                 column[r] = entry
         if height > width:
             for r in range(width, height):
-                gross[own_rows[r]] += update[r]
+                own_gross[own_rows[r]] += update[r]
             later = panel[own_rows[width]]
             cursor[own], after[own] = width, waiting[later]
             waiting[later] = own

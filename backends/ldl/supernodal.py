@@ -1,7 +1,7 @@
 """Holds the arrays that the loops work on."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +11,19 @@ from fpmodel.linear.ldl import Counts
 from fpmodel.linear.timings import BLAS_FLOP, ORDERED_PAIR, panel_seconds, single_seconds
 
 from ..native import NoKernel, kernels_work
+from ..threads import thread_count, together
 from .machine import compiled, is_ready
 from .numeric import enter_values, factor_panels, factor_singles, solve_panels
 from .ordering import list_neighbours, order_by_degree
 from .symbolic import count_columns, group_columns, list_rows, locate_entries, locate_updates
+from .teams import LAST, teams_of
 
 # Wider runs of columns are cut, so that BLAS does nearly all their work.
 WIDEST_PANEL = 96
 # Shorter columns are eliminated one by one, from a table.
 SHORTEST_PANEL = 20
+# Scattering a panel's update takes as long as this many more columns would.
+_SCATTER_WIDTH = 10
 
 
 def _ints(size: int) -> Array:
@@ -128,6 +132,14 @@ class Supernodal:
         compiled(locate_updates)(self.singles, self.panel, *shape, updates)
         return Tables(*shape, slots, updates)
 
+    @cached_property
+    def teams(self) -> Array:
+        teams, some = np.zeros(self.panels, dtype=np.int32), slice(self.singles, self.panels)
+        if thread_count() > 1:
+            work = (self.widths[some] + _SCATTER_WIDTH) * self.heights[some].astype(float) ** 2
+            teams[some] = teams_of(work, np.maximum(self._graph[-1][some] - self.singles, -1))
+        return teams
+
     def factors(self) -> "Panels":
         return Panels(self)
 
@@ -135,8 +147,13 @@ class Supernodal:
 class Panels:
     def __init__(self, plan: Supernodal) -> None:
         self.plan, self.tables, self.tallest = plan, plan.tables, int(plan.heights.max())
-        self.L, self.pivots, self.scratch = map(np.empty, (self.tables.starts[-1], plan.size, plan.size))
-        self.work = _ints(5 * plan.size), np.empty(WIDEST_PANEL**2), np.empty(WIDEST_PANEL * self.tallest)
+        shared = bool(plan.teams.any())
+        sizes = int(self.tables.starts[-1]) * (1 + shared), plan.size, 2 * plan.size
+        self.L, self.pivots, self.scratch = map(np.empty, sizes)
+        self.work = [
+            (_ints(5 * plan.size), np.empty(WIDEST_PANEL**2), np.empty(WIDEST_PANEL * self.tallest))
+            for _ in range(1 + shared)
+        ]
 
     def factor(self, values: Array) -> None:
         plan, (firsts, _, rows, starts, slots, updates) = self.plan, self.tables
@@ -145,12 +162,19 @@ class Panels:
         numbers = self.L, self.pivots, self.scratch
         compiled(enter_values)(plan.panels, firsts, starts, slots.size, slots, values, *numbers)
         compiled(factor_singles)(plan.singles, rows, starts, updates, *numbers)
-        compiled(factor_panels)(plan.singles, plan.panels, plan.panel, *self.tables[:4], *numbers, *self.work)
+        shape = plan.teams, plan.singles, plan.panels, plan.panel, *self.tables[:4]
+        shares = [
+            partial(compiled(factor_panels), team, *shape, *numbers, *work)
+            for team, work in enumerate(self.work)
+        ]
+        together(shares)
+        if len(shares) > 1:
+            compiled(factor_panels)(LAST, *shape, *numbers, *self.work[0])
 
     def solve(self, right: Array) -> Array:
         plan, right = self.plan, np.ascontiguousarray(right, dtype=float)
         if right.size != plan.size:
             raise ValueError(f"a right side of {right.size} entries for {plan.size} unknowns")
         found, shape = np.empty(plan.size), (plan.singles, plan.panels, plan.order, *self.tables[:4])
-        compiled(solve_panels)(*shape, self.L, right, found, self.scratch, self.work[2])
+        compiled(solve_panels)(*shape, self.L, right, found, self.scratch, self.work[0][2])
         return found

@@ -71,6 +71,19 @@ def test_the_rows_of_dense_data_share_panels():
     np.testing.assert_allclose((half + sp.triu(half, 1).T) @ factors.solve(np.ones(1090)), 1.0)
 
 
+def test_two_threads_share_a_heavy_factorisation(monkeypatch):
+    line = sp.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(18, 18))
+    cube = sp.kronsum(line, sp.kronsum(line, line))
+    upper = sp.triu(cube, format="coo")
+    monkeypatch.setattr(supernodal, "thread_count", lambda: 2)
+    plan = supernodal.analyse(18**3, upper.row, upper.col)
+    assert set(plan.teams) == {0, 1, 2}
+    factors = plan.factors()
+    for scale in (1.0, -3.0):
+        factors.factor(scale * upper.data)
+        np.testing.assert_allclose(scale * cube @ factors.solve(np.ones(18**3)), 1.0)
+
+
 def test_the_loops_also_run_as_plain_python(monkeypatch):
     near, far, values, matrix = quasi_definite(np.random.default_rng(0), 70, 300)
     monkeypatch.setattr(supernodal, "compiled", lambda loop: loop)
