@@ -57,8 +57,10 @@ def factor_singles(
 
 def factor_panels(
     team: int,
+    low: int,
+    high: int,
+    ends: int,
     teams: Ints,
-    singles: int,
     panels: int,
     panel: Ints,
     firsts: Ints,
@@ -72,27 +74,22 @@ def factor_panels(
     scaled: Reals,
     update: Reals,
 ) -> None:
-    """Factorises the panels of one team. `pivots` comes in holding their signs.
+    """Gives some panels the updates that this team holds, and finishes those that are marked as `ends`.
 
-    Teams 0 and 1 have separate subtrees, and may run at once. Each also sends its updates to the panels of
-    team 2, above them; team 1 into the second halves of `L` and `gross`, which team 2 then adds in.
+    `pivots` comes in holding their signs. Teams 0 and 1 may run at once, so where a panel is marked 2, as
+    shared, team 1 works in the second halves of `L` and `gross`. Whoever finishes it adds those in.
     """
     size, stored = firsts[panels], starts[panels]
     aside, own_gross = stored if team == 1 else 0, gross[size if team == 1 else 0 :]
     # Each finished panel waits in the list of the next one that it updates, from its row `cursor` on.
     waiting, after, cursor = work, work[size:], work[2 * size :]
     local, targets = work[3 * size :], work[4 * size :]
-    for own in range(singles, panels):
-        waiting[own] = -1
-
-    for own in range(singles, panels):
+    for own in range(low, high):
         first, end = firsts[own], firsts[own + 1]
         width, height = end - first, row_starts[own + 1] - row_starts[own]
         block, own_rows = L[starts[own] + (aside if teams[own] == 2 else 0) :], rows[row_starts[own] :]
-        if teams[own] == 2 and team:
-            for k in range(width * height):
-                block[k] = 0.0 if team == 1 else block[k] + block[stored + k]
         source = waiting[own]
+        waiting[own] = -1
         for r in range(height if source >= 0 else 0):
             local[own_rows[r]] = r
         while source >= 0:
@@ -134,8 +131,12 @@ def factor_panels(
                 waiting[later] = source
             source = following
 
-        if teams[own] != team:
+        if teams[own] != ends:
             width, height = 0, 0
+        block = L[starts[own] :]
+        for k in range(width * height if ends == 2 else 0):
+            block[k] += block[stored + k]
+            block[stored + k] = 0.0
         for r in range(height):
             update[r] = 0.0
         for c in range(width):

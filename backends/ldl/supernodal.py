@@ -1,6 +1,7 @@
 """Holds the arrays that the loops work on."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from .machine import compiled, is_ready
 from .numeric import enter_values, factor_panels, factor_singles, solve_panels
 from .ordering import list_neighbours, order_by_degree
 from .symbolic import count_columns, group_columns, list_rows, locate_entries, locate_updates
-from .teams import LAST, teams_of
+from .teams import SHARED, teams_of
 
 # Wider runs of columns are cut, so that BLAS does nearly all their work.
 WIDEST_PANEL = 96
@@ -24,6 +25,7 @@ WIDEST_PANEL = 96
 SHORTEST_PANEL = 20
 # Scattering a panel's update takes as long as this many more columns would.
 _SCATTER_WIDTH = 10
+_FEWEST_SHARED_ENTRIES = 10_000
 
 
 def _ints(size: int) -> Array:
@@ -149,11 +151,13 @@ class Panels:
         self.plan, self.tables, self.tallest = plan, plan.tables, int(plan.heights.max())
         shared = bool(plan.teams.any())
         sizes = int(self.tables.starts[-1]) * (1 + shared), plan.size, 2 * plan.size
-        self.L, self.pivots, self.scratch = map(np.empty, sizes)
+        self.L, self.pivots, self.scratch = map(np.zeros, sizes)
         self.work = [
             (_ints(5 * plan.size), np.empty(WIDEST_PANEL**2), np.empty(WIDEST_PANEL * self.tallest))
             for _ in range(1 + shared)
         ]
+        for lists, *_ in self.work:
+            lists[: plan.panels] = -1
 
     def factor(self, values: Array) -> None:
         plan, (firsts, _, rows, starts, slots, updates) = self.plan, self.tables
@@ -162,14 +166,19 @@ class Panels:
         numbers = self.L, self.pivots, self.scratch
         compiled(enter_values)(plan.panels, firsts, starts, slots.size, slots, values, *numbers)
         compiled(factor_singles)(plan.singles, rows, starts, updates, *numbers)
-        shape = plan.teams, plan.singles, plan.panels, plan.panel, *self.tables[:4]
-        shares = [
-            partial(compiled(factor_panels), team, *shape, *numbers, *work)
-            for team, work in enumerate(self.work)
-        ]
-        together(shares)
-        if len(shares) > 1:
-            compiled(factor_panels)(LAST, *shape, *numbers, *self.work[0])
+        together([self._job(team, plan.singles, plan.panels, team) for team in range(len(self.work))])
+        for turn, own in enumerate(np.flatnonzero(plan.teams == SHARED).tolist()):
+            # The teams hold the finished panels in turn, and so share the updates from them.
+            if plan.widths[own] * plan.heights[own] > _FEWEST_SHARED_ENTRIES:
+                together([self._job(team, own, own + 1, -1) for team in (0, 1)])
+            else:
+                self._job(1 - turn % 2, own, own + 1, -1)()
+            self._job(turn % 2, own, own + 1, SHARED)()
+
+    def _job(self, team: int, low: int, high: int, ends: int) -> Callable[[], None]:
+        plan, numbers = self.plan, (self.L, self.pivots, self.scratch)
+        shape = plan.teams, plan.panels, plan.panel, *self.tables[:4]
+        return partial(compiled(factor_panels), team, low, high, ends, *shape, *numbers, *self.work[team])
 
     def solve(self, right: Array) -> Array:
         plan, right = self.plan, np.ascontiguousarray(right, dtype=float)
