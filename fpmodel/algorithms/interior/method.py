@@ -10,6 +10,7 @@ import numpy as np
 
 from ...driver.candidate import Candidate, Scaling, Start
 from ...form.form import Form
+from .conic import Conic
 from .cost import interior_step_seconds
 from .direction import StepEquations
 from .lorentz import Lorentz
@@ -39,8 +40,14 @@ class Recipe(NamedTuple):
 # Without the embedding a step needs one solve fewer, but a model with no solution goes unrecognised.
 _QUICK = Recipe(embedded=False, correctors=2, fitted_start=True, trusts_bounds=False, patience=5)
 _LIGHT = _QUICK._replace(correctors=0, patience=3)
+# On a linear program of unit size, a fitted start seldom repays its factorisation.
+_LINEAR = _QUICK._replace(fitted_start=False)
 _STEADY = Recipe(embedded=True, correctors=0, fitted_start=True, trusts_bounds=False, patience=12)
 _CENTRAL = Recipe(embedded=True, correctors=2, fitted_start=False, trusts_bounds=True, patience=12)
+
+
+def _is_linear(conic: Conic) -> bool:
+    return is_polyhedral(conic) and conic.P is None and not (conic.curvature.any() or conic.softness.any())
 
 
 class PathPoint(NamedTuple):
@@ -84,7 +91,7 @@ class InteriorPoint:
         if cheap and is_polyhedral(conic):
             recipes = (_LIGHT, *recipes)
         elif not cheap and all(isinstance(cone, Orthant | Lorentz) for cone in conic.cones):
-            recipes = (_QUICK, _STEADY, _CENTRAL)
+            recipes = (_LINEAR if _is_linear(conic) else _QUICK, _STEADY, _CENTRAL)
         steps, spoke = -1, time.perf_counter()
         best = offered = None
         lagged = False
