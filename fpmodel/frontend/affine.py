@@ -133,7 +133,7 @@ class Affine:
         if self.is_open:
             rows, columns, values = self.triplets()
             used, places = np.unique(columns, return_inverse=True)
-            pattern, values = Pattern.collected(rows, places, values, (self.size, used.size))
+            pattern, values = summed_symbols(rows, places, values, (self.size, used.size))
             return Affine(
                 self.size, [Piece(pattern.rows, used[pattern.columns], values)], self.offset, self.reach
             )
@@ -160,6 +160,16 @@ def summed_entries(rows: Array, columns: Array, values: Array, shape: tuple[int,
             matrix.data, sp.csr_array((np.abs(values), (rows, columns)), shape).data
         )
     return matrix
+
+
+def summed_symbols(
+    rows: Array, columns: Array, values: Array, shape: tuple[int, int]
+) -> tuple[Pattern, Array]:
+    """The same for values that depend on parameters."""
+    pattern, sums = Pattern.collected(rows, columns, values, shape)
+    if pattern.rows.size < rows.size:
+        sums = unless_cancelled(sums, Pattern.collected(rows, columns, np.abs(values), shape)[1])
+    return pattern, sums
 
 
 def clean_product(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:

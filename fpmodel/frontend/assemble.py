@@ -5,11 +5,11 @@ import numpy as np
 from ..linear.arrays import Array, Steps, as_indices, as_slice
 from ..linear.base import LinearMap
 from ..linear.composite import Block, Product, blocks_of, densified, placed
-from ..linear.entries import entries_at
+from ..linear.entries import Entries
 from ..linear.maps import Gather, Sparse, gather, typed
 from ..program.holders import symbols_in
 from ..program.language import is_symbolic, surely
-from .affine import ATOM_COLUMNS, OPERATOR_COLUMNS, Affine, summed_entries
+from .affine import ATOM_COLUMNS, OPERATOR_COLUMNS, Affine, summed_entries, summed_symbols
 from .columns import Application, Columns
 
 
@@ -76,7 +76,7 @@ def _columns_in_use(linear_map: LinearMap) -> Array:
 
 def plain_map(rows: Array, columns: Array, values: Array, height: int, width: int) -> LinearMap:
     if is_symbolic(values):
-        return entries_at(rows, columns, values, (height, width))
+        return Entries(*summed_symbols(rows, columns, values, (height, width)))
     if max(height, width) < 2**31:
         rows, columns = rows.astype(np.int32), columns.astype(np.int32)
     matrix = summed_entries(rows, columns, values, (height, width))

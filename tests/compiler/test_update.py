@@ -228,3 +228,14 @@ def test_bad_values_are_refused_and_leave_the_plan_sound():
         b.value[1] = bad
         with pytest.raises(fp.ModelError, match=r"NaN|Infinite"):
             plan.solve()
+
+
+@pytest.mark.parametrize("relation", ["__eq__", "__le__"])
+def test_coefficients_that_come_to_cancel_are_zero(relation):
+    x, share = cp.Variable(2), cp.Parameter()
+    row = getattr(0.1 * x + 0.2 * x, relation)(share * x)
+    plan = None
+    for share.value, expected in [(0.2, 2), (0.1, 2), (0.25, 2), (0.3, 0), (0.1, 2), (0.3, 0)]:
+        plan = plan or fp.compile(cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), [row]))
+        result = plan.solve()
+        assert result.status == "optimal" and result.value == pytest.approx(expected, abs=1e-5)
