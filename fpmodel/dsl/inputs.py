@@ -69,6 +69,7 @@ class Inputs:
     def __init__(self, folder: Path, progress: Progress) -> None:
         self.folder, self.progress = folder, progress
         self.files: list[Path] = []
+        self._tables = 0
         self._uncompared: list[Reading] = []
         self._orders: dict[frozenset[str], list[_Order]] = {}
 
@@ -99,6 +100,7 @@ class Inputs:
             from .readers.frames import read_frame
 
             reading = read_frame(value, options)
+            self._note(reading._replace(table=options.declared))
             return labelled(tidy(checked(reading.values, name)), reading.axes or ())
         if not isinstance(value, str | os.PathLike):
             return tidy(checked(value, name, options.missing))
@@ -118,11 +120,15 @@ class Inputs:
         self.files.append(path)
         self.progress(f"Reading {path.name}")
         reading = read_data(path, options)
+        self._note(reading)
+        return labelled(tidy(reading.values), reading.axes or ())
+
+    def _note(self, reading: Reading) -> None:
+        self._tables += 1
         self._uncompared.append(reading._replace(values=None))
         # While there is only one table, there is nothing to compare it with.
-        while self._uncompared and len(self.files) > 1:
+        while self._uncompared and self._tables > 1:
             self._compare_orders(self._uncompared.pop(0))
-        return labelled(tidy(reading.values), reading.axes or ())
 
     def _compare_orders(self, reading: Reading) -> None:
         """Warn of tables that are joined by position, although their names say that they should not be."""

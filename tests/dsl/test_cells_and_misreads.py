@@ -243,3 +243,20 @@ def test_pandas_reads_a_long_file_as_the_first_lines_are_read(tmp_path, cells, l
         for name, value in {"TOP_BYTES": 50, "BLOCK_BYTES": 150, "BLOCK_LINES": 1}.items():
             patch.setattr(delimited, name, value)
         assert outcome() == expected
+
+
+@pytest.mark.parametrize("header", ["Hour,0,6,12", "Size,36,38,40"])
+def test_a_header_of_hours_or_sizes_gets_a_warning(read, header):
+    with pytest.warns(UserWarning, match="header"):
+        read(f"{header}\nChairs,10,20,30\nTables,40,50,60", "without=1")
+
+
+@pytest.mark.parametrize("options", ["", 'column="v"'])
+def test_frames_in_different_orders_get_a_warning(load, options):
+    """One keeps the default index, which is no label; or both lose their column of names."""
+    a = pd.DataFrame({"town": ["Ash", "Elm"], "v": [1, 2]}) if options else pd.Series([1, 2])
+    b = a[::-1].reset_index(drop=True) if options else a[::-1]
+    model = f"data a {options}\ndata b {options}\nvariable x[2]\nminimize a @ x\nsubject to\n  x >= b"
+    with pytest.warns(UserWarning, match="different orders"):
+        load(model, a=a, b=b)
+    assert fp.solve(load(model, a=a, b=a)).value == pytest.approx(5, abs=1e-5)

@@ -22,6 +22,7 @@ def read_frame(given: pd.Series | pd.DataFrame, options: Options) -> Reading:
         frame = frame.set_index(keys)
     elif 1 < len(levels := _named(frame.index.names, options.labels or ())) == frame.index.nlevels:
         frame = frame.reorder_levels(levels)
+    whole = frame
     if picked := _named(frame.columns, options.columns):
         frame = frame[picked]
     frame = frame.drop(
@@ -42,7 +43,10 @@ def read_frame(given: pd.Series | pd.DataFrame, options: Options) -> Reading:
     if not keys and _is_unnamed(frame.index, required=bool(options.labels)):
         across = Axis(tuple(titles), options.declared) if titles and len(set(titles)) == len(titles) else None
         single = as_vector and values.shape[1] == 1
-        return Reading(values[:, 0], (None,)) if single else Reading(values, (None, across))
+        # The rows join by position, whatever the index or a dropped column of names says.
+        dropped = [column for key, column in whole.items() if key not in frame and column.dtype.kind == "O"]
+        unused = [list(map(_label, column)) for column in dropped] or cells
+        return Reading(values[:, 0], (None,), unused) if single else Reading(values, (None, across), unused)
     arrange = Keys(replace(options, matrix=not as_vector), lambda at, key: f"{name}, row {at + 1}").arranged
     return arrange(values, cells, titles, name)
 

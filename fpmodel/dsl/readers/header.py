@@ -15,7 +15,8 @@ from .options import Options
 _HEADING = re.compile(
     r"(?i)(product|item|name|label|id|code|sku|part|plant|factory|depot|warehouse|store|site|source|origin"
     r"|supplier|customer|from|town|city|region|country|location|food|ingredient|nutrient|material|resource"
-    r"|machine|asset|category|type|month|week|year|day|date|time|period|zip|postcode)s?"
+    r"|machine|asset|category|type|month|week|year|day|date|time|period|zip|postcode"
+    r"|hour|shift|quarter|size|age|grade|line|model|worker|employee|job|task|route|scenario|branch|shop|area|zone)s?"
     r"( ?(name|id|code))?( ?[/\\].*)?|.*\\.*"
 )
 
