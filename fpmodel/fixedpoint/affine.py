@@ -27,6 +27,7 @@ class AffineModel:
         self._reach = largest(self._origin)
         self.matrix: sp.csr_array | None = None
         self.doubt = ""
+        self.is_nearly_singular = False
 
     def through(self, point: Array) -> "AffineModel":
         """With the offset that makes this a fixed point."""
@@ -93,6 +94,7 @@ class AffineModel:
             top, offset = max(gains[0], 1e-3), self.offset / units
             rank = int(np.sum(gains > 1e-12 * top))
             self.doubt = UNSURE_RANK if (gains[rank:] > 1e-13 * top).any() else ""
+            self.is_nearly_singular = bool((gains[:rank] < 1e-6 * top).any())
             unmet, levels = left[:, rank:].T @ offset, left[:, :rank].T @ offset / gains[:rank]
             if rank == size:
                 return [(flat(expression) == units * (levels @ rows)).set_label("T(x) = x")]

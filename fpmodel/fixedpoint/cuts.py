@@ -10,6 +10,7 @@ from scipy.linalg import qr_delete, solve_triangular
 from ..linear.arrays import Array, norm
 from ..operators.base import Operator, Shape
 from ..plans.deadline import keep_time
+from .frames import Frame, Framed
 from .search import Found, find_fixed_point, firm_step
 
 _POOL_ENTRIES = 8_000_000
@@ -114,16 +115,20 @@ class Polyhedron:
 
 
 class FixedSet:
-    """Fix(T) for a black box, on flat vectors."""
+    """Fix(T) for a black box, on flat vectors. `noise` is a known relative error in its values."""
 
-    def __init__(self, operator: Operator, shape: Shape):
+    def __init__(self, operator: Operator, shape: Shape, noise: float = 0.0):
         self.operator, self.shape, self.size = operator, shape, int(np.prod(shape))
         self.step = firm_step(operator, shape)
         self._is_firm = operator.alpha <= 0.5
         self.cuts: Polyhedron | None = None  # not needed while the box behaves as a projection
         self.doubt = 0.0
-        self._noise = self._measured_noise()
+        self._noise = max(noise, self._measured_noise())
         self._faintest = max(1e-11, 100 * self._noise)  # a smaller relative residual has no direction
+
+    def in_frame(self, original: Operator, frame: Frame) -> "FixedSet":
+        framed = Framed(original, frame)
+        return FixedSet(framed, self.shape, max(self._noise, framed.rounding(self.shape)))
 
     def _measured_noise(self) -> float:
         """The relative rounding error of the box, from second differences too short to see curvature."""

@@ -119,17 +119,20 @@ def gap_problem(outer: Prox, step: AffineModel) -> Potential:
     slope = coordinates.read(graph.cost)[0].adjoint(np.ones(1)) - entries.T @ step.offset
     force = (weight * entries.T @ step.matrix) @ flat(x) + weight * slope
     gap, constraints = weight * slope @ coordinates.vector, list(graph.cones)
+    length = max(1.0, weight * largest(slope))
     for cone in graph.cones:
         duals = [cp.Variable(argument.shape, symmetric=isinstance(cone, cp.PSD)) for argument in cone.args]
         constraints += _in_dual_cone(cone, duals, outer)
         for argument, dual in zip(cone.args, duals, strict=True):
             rows, offset = coordinates.read(argument)
             force, gap = force - rows.sparse().T @ flat(dual), gap + offset @ flat(dual)
+            length = max(length, largest(offset))
     if not is_root:
         gap += cp.quad_form(flat(x), weight * part, assume_PSD=True)
     elif part.size:
         gap += cp.sum_squares(np.sqrt(weight) * part @ flat(x))
-    return Potential(x, gap, [*constraints, force == 0])
+    # Its terms cancel at a solution, so it is counted in units of their size.
+    return Potential(x, gap / length**2, [*constraints, force == 0])
 
 
 def _in_dual_cone(cone: Any, duals: list[cp.Variable], outer: Prox) -> list[cp.Constraint]:

@@ -271,6 +271,11 @@ class Resolver:
             raise contradiction(model)
         self._out.add_computed(equations, 0.0)
         self._out.doubt = self._out.doubt or model.doubt
+        if model.is_nearly_singular:
+            self._out.unproved = (
+                f"{model.operator} leaves some direction almost fixed. If rounded data keeps it from being "
+                "so, as when probabilities do not quite sum to 1, correct the data."
+            )
         return "linear equations"
 
     def _matrix_free(self, model: AffineModel, x: cp.Expression) -> str:

@@ -17,6 +17,7 @@ from ..linear.arrays import Array, joined, largest, norm
 from ..operators.oracles import NoProx, ProxOracle
 from ..plans.deadline import OutOfTime
 from .cuts import FixedSet
+from .frames import Frame
 from .resolution import Opaque, Unresolved
 from .search import drift_evidence, find_fixed_point
 from .watch import Watch
@@ -53,12 +54,17 @@ class CutSplitting:
         self._state = (
             joined([dense(value).ravel() for value in values]) if known else np.zeros(self._ends[-1])
         )
+        self._frame = Frame(np.zeros(self._ends[-1]))
+        self._passed: Residuals | None = None  # in a coarser frame
         try:
             force = self._force(self._common_point())
             if watch.spent:
                 raise Unresolved(cp.USER_LIMIT, watch.why_stopped())
             self._step = 1 / force
-            return self._judge(self._iterate(watch.tol), watch, force)
+            while isinstance(outcome := self._judge(self._iterate(watch.tol), watch, force), Frame):
+                self._move_to(outcome)
+                force = 1.0
+            return outcome
         except KeyboardInterrupt:
             watch.stopped = "Interrupted."
             if not watch.iterations:
@@ -77,8 +83,17 @@ class CutSplitting:
 
     def supports(self) -> list[tuple[cp.Expression, Array, Array]]:
         """For each constrained expression, a point and a normal whose half-space holds the fixed points."""
-        points, normals = (np.split(vector, self._ends[:-1]) for vector in self._pair[:2])
+        points, normals = (np.split(vector, self._ends[:-1]) for vector in self._support)
         return list(zip(self.targets, points, normals, strict=True))
+
+    def _move_to(self, frame: Frame) -> None:
+        point, normal = self._support
+        self._frame, self._step = frame, 1.0
+        self._state = frame.inner(point) + normal * frame.unit / frame.cost
+        self.sets = [
+            fixed.in_frame(box.operator, frame._replace(centre=centre))
+            for box, (fixed, centre) in zip(self._opaque, self._parts(frame.centre), strict=True)
+        ]
 
     def _parts(self, vector: Array) -> list[tuple[FixedSet, Array]]:
         return list(zip(self.sets, np.split(vector, self._ends[:-1]), strict=True))
@@ -115,11 +130,14 @@ class CutSplitting:
         accuracy, anchor, age = 1e-2, self._state, 0
         first = previous = np.inf
         origin: _Pair | None = None
+        frame = self._frame
         for total in count(1):
             z = self._state
             fixed = joined([one.project(part, accuracy) for one, part in self._parts(z)])
-            proxed = self.oracle(2 * fixed - z, self._step, min(1e-8, 1e-3 * tol))
-            self._pair = pair = _Pair(fixed, (z - fixed) / self._step, proxed)
+            step = self._step * frame.unit**2 / frame.cost
+            proxed = frame.inner(self.oracle(frame.outer(2 * fixed - z), step, min(1e-8, 1e-3 * tol)))
+            pair = _Pair(fixed, (z - fixed) / self._step, proxed)
+            self._support = frame.outer(fixed), pair.normal * frame.cost / frame.unit
             yield pair
             residual = norm(proxed - fixed)
             # Beside a curved set, a point within ε of it can be √ε from the projection.
@@ -153,8 +171,15 @@ class CutSplitting:
             norm(one.step(part) - part) <= 1e-9 * norm(pair.proxed) for one, part in self._parts(pair.proxed)
         )
 
-    def _judge(self, pairs: Iterator[_Pair], watch: Watch, force: float) -> str:
-        start, best, improved = None, np.inf, 0
+    def _is_zero(self, pair: _Pair, stuck: bool) -> bool:
+        """A solution at the origin has no size of its own to be judged by."""
+        size = max(largest(self._frame.outer(point)) for point in (pair.fixed, pair.proxed))
+        return size <= (1e-8 if stuck else 1e-12)
+
+    def _judge(self, pairs: Iterator[_Pair], watch: Watch, force: float) -> str | Frame:
+        """A status, or a finer frame to go on in."""
+        start, best, improved, frame = None, np.inf, watch.iterations, self._frame
+        began = watch.iterations
         while True:
             pair = next(pairs)
             watch.iterations, watch.algorithm = watch.iterations + 1, CUTS
@@ -163,7 +188,7 @@ class CutSplitting:
             dual = largest(miss) / (self._step * (force + largest(pair.normal))) if primal > 1e-14 else 0.0
             if max(primal, dual) > watch.tol and not watch.spent and watch.iterations % 10 != 1:
                 continue
-            value = self.oracle.value()
+            value = self.oracle.value() / frame.cost
             start = value if start is None else start
             gap = (abs(pair.normal @ miss) + abs(pair.proxed @ miss) / self._step) / (1 + abs(value))
             dual += sum(fixed.doubt for fixed in self.sets) / (self._step * (force + norm(pair.normal)))
@@ -171,14 +196,25 @@ class CutSplitting:
             if error < best / 2:
                 best, improved = error, watch.iterations
             # Rounding in the box's values, or in the cuts made from them, sets a floor.
-            stalled = error <= min(3 * best, _ROUGH) and watch.iterations > 2 * improved + 100
-            last = stalled or watch.spent
+            stalled = error <= min(3 * best, _ROUGH) and watch.iterations > 2 * improved - began + 100
+            if self._passed and self._is_zero(pair, watch.iterations > improved + 50):
+                watch.report(value * frame.cost, self._passed)
+                return cp.OPTIMAL
+            last, distance = stalled or watch.spent, 0.0
             if error <= watch.tol or last:
                 distance = max(fixed.distance(part) for fixed, part in self._parts(pair.proxed))
                 primal = max(primal, distance / (1 + norm(pair.proxed)))
                 gap = max(gap, 0.1 * distance * norm(pair.normal) / (1 + abs(value)))
-            watch.report(value, Residuals(primal, dual, gap))
-            if max(watch.residuals) <= watch.tol:
+            watch.report(value * frame.cost, Residuals(primal, dual, gap))
+            passes = max(watch.residuals) <= watch.tol
+            finer = (
+                frame.refined(pair.proxed, pair.normal, self._step, distance) if primal <= _ROUGH else None
+            )
+            # An offset can keep the run from ever passing, whereas a small size only makes it pass too soon.
+            if finer and (passes or last or finer.centre.any()) and not self._is_zero(pair, False):
+                self._passed = watch.residuals if passes else self._passed
+                return cp.USER_LIMIT if watch.spent else finer
+            if passes:
                 return cp.OPTIMAL
             if (
                 size > 1e12
@@ -186,7 +222,8 @@ class CutSplitting:
                 and value < start - 1e9 * (1 + abs(start))
                 and self._is_fixed(pair)
             ):
-                advice = f"The objective passed {abs(value):.1e} at fixed points, and was still improving."
+                reached = abs(value) * frame.cost
+                advice = f"The objective passed {reached:.1e} at fixed points, and was still improving."
                 raise Unresolved(cp.UNBOUNDED_INACCURATE, advice)
             if last or watch.stopped:
                 close = max(primal, gap) <= _ROUGH and dual <= 10 * _ROUGH

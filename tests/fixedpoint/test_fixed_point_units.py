@@ -164,3 +164,65 @@ def test_a_gap_is_measured_in_its_own_entries(far):
         )
         assert result.status == "optimal"
         np.testing.assert_allclose(x.value, [level, far], rtol=1e-5)
+
+
+TARGET = np.array([3.0, -4.0])
+
+
+def onto_disc(v):
+    return v / max(1.0, np.linalg.norm(v))
+
+
+def towards_disc(v):
+    """The subgradient projection for ‖v‖² ≤ 1."""
+    return v if v @ v <= 1 else v - (v @ v - 1) / (2 * v @ v) * v
+
+
+@pytest.mark.parametrize("is_linear", [False, True])
+@pytest.mark.parametrize("function", [onto_disc, towards_disc])
+@pytest.mark.parametrize("unit", [1e-7, 1e-3, 1e6])
+def test_black_box_in_any_units(unit, function, is_linear):
+    x = cp.Variable(2)
+    box = fp.Operator(lambda v: unit * function(v / unit), quasi=function is towards_disc)
+    cost = -TARGET @ x if is_linear else cp.sum_squares(x - unit * TARGET)
+    result = fp.solve(cp.Problem(cp.Minimize(cost), [fp.fixed_point(box, x)]))
+    assert result.status == "optimal" and np.allclose(x.value / unit, [0.6, -0.8], atol=1e-3)
+
+
+def test_black_box_far_from_the_origin():
+    x, origin = cp.Variable(2), 1e8
+    box = fp.Operator(lambda v: v - 0.1 * np.maximum(v - origin, 0))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - origin - TARGET)), [fp.fixed_point(box, x)])
+    fp.solve(problem, max_iter=300)
+    assert np.allclose(x.value - origin, [0, -4], atol=1e-2)
+
+
+def test_black_box_whose_solution_is_the_origin():
+    x, centre = cp.Variable(2), TARGET / 5
+    box = fp.Operator(lambda v: centre + towards_disc(v - centre), quasi=True)
+    result = fp.solve(cp.Problem(cp.Minimize(centre @ x), [fp.fixed_point(box, x)]))
+    assert result.status == "optimal" and np.allclose(x.value, 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("algorithm", ["hsdm", "km-incremental"])
+def test_small_units_do_not_pass_for_convergence(algorithm):
+    x, unit = cp.Variable(2), 1e-8
+    sets = [fp.fixed_point(fp.project(one), x) for one in (cp.norm(x) <= unit, x[0] <= 0.2 * unit)]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - unit * TARGET)), sets)
+    assert fp.solve(problem, algorithm=algorithm, max_iter=50).status == "user_limit"
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1e4, 1e6])
+def test_market_equilibrium_in_any_units(unit):
+    """Two Cournot firms, each with two plants that cost the same."""
+    x, firms = cp.Variable(4), np.kron(np.eye(2), np.ones((1, 2)))
+    force = firms.T @ (np.eye(2) + 1) @ firms @ x - unit * firms.T @ np.array([10.0, 8.0])
+    step = fp.project(x >= 0, x <= 10 * unit) @ fp.Operator(x - force)
+    result = fp.solve(cp.Problem(cp.Minimize(cp.sum_squares(x)), [fp.fixed_point(step, x)]))
+    assert result.status == "optimal" and np.allclose(x.value / unit, [2, 2, 1, 1], atol=1e-4)
+
+
+def test_rounded_probabilities_are_named():
+    x, chain = cp.Variable(2), np.array([[0.33333333, 0.66666666], [0.5, 0.5]])
+    result = fp.solve(cp.Problem(cp.Minimize(0), [fp.fixed_point(fp.Operator(x @ chain), x), cp.sum(x) == 1]))
+    assert result.status == "infeasible_inaccurate" and "sum to 1" in result.advice
