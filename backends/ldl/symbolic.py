@@ -88,21 +88,23 @@ def group_columns(
     Gives each unknown's final `place`, each place's `panel`, and the panel `above` each in their tree.
     Subtrees whose columns all have under `shortest` entries come first, unmerged, and `singles` counts those.
     """
-    merges = work[5 * size :]
+    merges, padding = work[5 * size :], work[6 * size :]
     width, top, child, sibling, free = work, work[size:], work[2 * size :], work[3 * size :], work[4 * size :]
     for j in range(size):
-        width[j], top[j], child[j], merges[j] = 1, j, -1, 0
+        width[j], top[j], child[j], merges[j], padding[j] = 1, j, -1, 0, 0
     for j in range(size):
         if below[j] >= shortest:
             merges[j] = 1
         k = child[j]
         while k >= 0:
             front = width[j] + below[j]
-            zeros = float(width[k]) * (front - below[k])
+            added = width[k] * (front - below[k])
+            # A chain adds few zeros at a time, so all its earlier ones count, or it would never be cut.
+            zeros = float(added + (padding[k] if 0 < front - below[k] <= 2 else 0))
             # In nanoseconds, for one factorisation and a few solves.
             if zeros * (5.0 + 0.1 * (front + width[k])) <= 100.0 + below[k] * (5.0 + 0.6 * below[k]):
                 width[j] += width[k]
-                top[k] = j
+                top[k], padding[j] = j, min(padding[j] + padding[k] + added, 1_000_000_000)
             k = sibling[k]
         # Narrow children that fill most of its front, like the rows of dense data, share panels instead.
         k, mate = child[j], -1

@@ -125,9 +125,11 @@ class SparseGram:
     def entries(self, halves: Array) -> Array:
         half = halves[self.member]
         whole = half @ half.T
-        near, far = whole[self.near], whole[self.far]
-        crossed = near.take(self.far, axis=1)
-        kronecker = near.take(self.near, axis=1) * far.take(self.far, axis=1) + crossed * crossed.T
+        near, far = whole.take(self.near, axis=1), whole.take(self.far, axis=1)
+        kronecker, batch = np.empty((self.near.size,) * 2), max(_CACHED_ENTRIES // (self.near.size or 1), 1)
+        for rows in (slice(start, start + batch) for start in range(0, self.near.size, batch)):
+            first, second = self.near[rows], self.far[rows]
+            np.add(near[first] * far[second], far[first] * near[second], out=kronecker[rows])
         gram = self.light @ (self.light @ kronecker).T
         if self.heavy.size:
             images = self.cone.pack(half @ (half.T @ self.matrices @ half) @ half.T)
