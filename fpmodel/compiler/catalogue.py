@@ -173,11 +173,8 @@ class DouglasRachfordRecipe(Recipe):
         return PROJECTED_PILOT_STEPS
 
     def least_seconds(self, form: Form) -> float:
-        return (
-            PROJECTED_PILOT_STEPS * least_step_seconds(form)
-            + 2 * sizing_seconds(form)
-            + 4 * gram_seconds(form)
-        )
+        step = least_step_seconds(form) + EXTRAPOLATED_ENTRY * (form.size + form.offset.size)
+        return PROJECTED_PILOT_STEPS * step + 2 * sizing_seconds(form) + 4 * gram_seconds(form)
 
 
 class FejerMonotoneRecipe(Recipe):

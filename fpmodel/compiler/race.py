@@ -26,9 +26,7 @@ PILOT_SHARE, BOUND_SHARE = 0.1, 0.35
 # What any pilot costs besides, in checks and in handing over.
 HANDOVER_SECONDS = 1.5e-3
 # Of the interior solve, the share that writing out its rival's maps may take.
-TRIFLE = 0.003
-# A factorisation's price is at least this many times its quick bound, in practice.
-PRICE_OVER_BOUND = 1.4
+TRIFLE = 0.001
 # Splittings crawl along a polyhedron's edges, while a model with nothing coupled is what they are best at.
 LINEAR_PROGRAM_ODDS, UNCOUPLED_ODDS, UNCOUPLED_SECONDS = 0.2, 1.8, 0.01
 # An exact projection takes fewer steps, so its pilot may cost this much more.
@@ -105,8 +103,6 @@ class Race:
                 return pilot
             if self.newton:
                 most = odds * PILOT_SHARE * self.newton.seconds + min(spare, 0.0)
-                if PROJECTED in names and PRICE_OVER_BOUND * self.field.least_seconds(PROJECTED) > most:
-                    names = [name for name in names if name != PROJECTED]
                 return self._cheapest(names, most) or self.newton
         return self._cheapest(names) or self._cheapest(self.finishers)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import Array, as_indices, as_slice, places_of
+from .arrays import Array, Index, as_slice, places_of
 from .base import LinearMap
 from .composite import Block, Blocks, blocks_of, is_dense, stacked
 from .maps import Dense, Gather, Sparse
@@ -18,8 +18,8 @@ def explicit(maps: list[LinearMap], width: int) -> Matrix:
     blocks, height = blocks_of(whole), whole.shape[0]
     dense = [block for block in blocks if is_dense(block.map)]
     if dense:
-        rows = np.unique(np.concatenate([as_indices(block.rows) for block in dense]))
-        columns = np.unique(np.concatenate([as_indices(block.columns) for block in dense]))
+        rows = _union([block.rows for block in dense], height)
+        columns = _union([block.columns for block in dense], width)
     if not dense or sum(block.map.entries for block in dense) < 0.3 * rows.size * columns.size:
         return Matrix(Blocks(blocks, height, width).sparse())
 
@@ -44,6 +44,13 @@ def explicit_square(quadratic: LinearMap | None) -> Array | sp.csr_array | None:
     if quadratic is None:
         return None
     return quadratic.dense() if is_dense(quadratic) else quadratic.sparse()
+
+
+def _union(parts: list[Index], size: int) -> Array:
+    used = np.zeros(size, dtype=bool)
+    for part in parts:
+        used[part] = True
+    return np.flatnonzero(used)
 
 
 def _is_plain(block: Block) -> bool:

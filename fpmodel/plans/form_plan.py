@@ -260,10 +260,10 @@ class FormPlan(Plan):
 
         observe = callback and (lambda progress: callback(progress._replace(value=sense * progress.value)))
         self._judge = self._judge or Judge(chooser.form, chooser.scaling)
+        # Values without multipliers are often left from another problem, which a small model need not test.
+        warm = start is not None and (start.y is not None or not is_small(self.form, []))
         attempts = Attempts(None if self.keeps_units else staged, limits, observe, confirm, tally)
-        outcome = attempts.run(
-            Setting(self.frame, self._judge, chooser.stages(warm=start is not None)), start
-        )
+        outcome = attempts.run(Setting(self.frame, self._judge, chooser.stages(warm)), start)
         return with_feasibility(outcome, self.form, automatic_stages, limits, tally)
 
     def _published(self, outcome: Outcome, audit: Audit, deadline: float) -> Result:
