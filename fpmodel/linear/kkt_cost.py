@@ -61,7 +61,8 @@ def cheapest_route(A: Matrix, P: Any, method: str | None) -> Route:
             return best
     # Either side may have next to nothing on its diagonal.
     layout = cheapest_layout(system_entries(A, P)[0], [], np.ones(m + n, dtype=bool), best.seconds.step)
-    return _best([best, _whole_route(layout)])
+    # Its tables are still to be made, which settles a near tie.
+    return _whole_route(layout) if layout.seconds.step < 0.9 * best.seconds.step else best
 
 
 def _best(routes: list[Route]) -> Route:

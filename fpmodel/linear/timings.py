@@ -105,7 +105,7 @@ def band_seconds(order: int, width: float) -> Seconds:
 
 def band_panel_seconds(order: int, width: float, rows: int) -> float:
     """To add the outer products of long rows to a band."""
-    return 2.5 * BLAS_FLOP * rows * width**2 + order * (ASSEMBLED_ENTRY * width + 20 * CALL / max(width, 32))
+    return 1.5 * BLAS_FLOP * rows * width**2 + order * (1e-9 * width + 8 * CALL / max(width, 32))
 
 
 def qdldl_seconds(order: int, entries: float, fill: float, flops: float) -> Seconds:
