@@ -14,6 +14,7 @@ from concurrent.futures import ProcessPoolExecutor
 import cvxpy as cp
 import numpy as np
 from loop_models import MODELS
+from measure import restart_threads
 
 import fpmodel  # noqa: F401  (registers the solve method)
 
@@ -31,6 +32,7 @@ def loop(name: str, solver: str, tol: float) -> tuple[list[float], list[float]]:
     warnings.simplefilter("ignore")
     options = dict.fromkeys(OPTIONS[solver], tol) | {"method" if solver == "fpmodel" else "solver": solver}
     (problem, updates), seconds, values = MODELS[name](), [], []
+    restart_threads()
     for update in updates:
         began = time.perf_counter()
         for parameter, value in update.items():

@@ -16,7 +16,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from fpmodel_backends import kernels
-from measure import in_child, peak_megabytes, timed_solve
+from measure import in_child, peak_megabytes, restart_threads, timed_solve
 from models import MODELS, features, spikes
 
 import fpmodel as fp
@@ -84,6 +84,7 @@ def path() -> None:
 
 def _compile_and_step(name: str, size: float) -> tuple[float, float, float]:
     problem, before = built(name, size), peak_megabytes()
+    restart_threads()
     began = time.perf_counter()
     plan = fp.compile(problem)
     compiling, result = time.perf_counter() - began, plan.solve(tol=1e-3)

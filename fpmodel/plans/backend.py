@@ -13,6 +13,8 @@ from ..linear.arrays import Array
 from ..linear.ldl import SUPERNODAL, Analysis
 
 DEFAULT = "numpy"
+# Unasked, these add nothing to a smaller model, and loading them would be a tenth of its solve.
+_BUILT_IN, _FEWEST_ROWS = (DEFAULT, "numba"), 1000
 _ENTRY_POINTS = {point.name: point for point in entry_points(group="fpmodel.backends")}
 
 
@@ -41,7 +43,8 @@ def find_backend(name: str) -> Backend:
 
 def prepared(algorithm: Any, form: Form, forced: str | None) -> tuple[Any, str]:
     """The algorithm as a back end would run it, and that back end's name."""
-    for name in [forced] if forced else sorted(_ENTRY_POINTS):
+    idle = _BUILT_IN if form.offset.size < _FEWEST_ROWS else ()
+    for name in [forced] if forced else sorted(_ENTRY_POINTS.keys() - idle):
         if (faster := find_backend(name).prepare(algorithm, form, forced is not None)) is not None:
             return faster, name
     return algorithm, forced or DEFAULT
