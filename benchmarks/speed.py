@@ -69,7 +69,7 @@ def draw(rows: list[Row], path: Path) -> None:
         for row in rows
     ]
     axes.bar_label(bars, labels, padding=3, fontsize=8)
-    axes.set_xlim(min(1, ratios.min() / 2), ratios.max() * 4)
+    axes.set_xlim(min(1, ratios.min() / 4), ratios.max() * 4)
     axes.margins(y=0.01)
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)
