@@ -10,6 +10,7 @@ import numpy as np
 
 from ...driver.candidate import Candidate, Scaling, Start
 from ...form.form import Form
+from ...linear.timings import LINEAR_ROW
 from .conic import Conic
 from .cost import interior_step_seconds
 from .direction import StepEquations
@@ -17,7 +18,7 @@ from .lorentz import Lorentz
 from .orthant import Orthant
 from .path import CentralPath, Iterate
 from .program import ScaledProgram, constraints_only
-from .system import is_polyhedral
+from .system import is_polyhedral, system_seconds
 
 _MOST_PATH_STEPS = 250
 # Below this many entries, a step is so cheap that two more digits are worth having.
@@ -46,8 +47,13 @@ _STEADY = Recipe(embedded=True, correctors=0, fitted_start=True, trusts_bounds=F
 _CENTRAL = Recipe(embedded=True, correctors=2, fitted_start=False, trusts_bounds=True, patience=12)
 
 
-def _is_linear(conic: Conic) -> bool:
-    return is_polyhedral(conic) and conic.P is None and not (conic.curvature.any() or conic.softness.any())
+def _linear_recipe(conic: Conic) -> Recipe | None:
+    """Where a factorisation costs many solves, more correctors are cheaper than the step that they save."""
+    if not is_polyhedral(conic) or conic.P is not None or conic.curvature.any() or conic.softness.any():
+        return None
+    factor, solve = system_seconds(conic)
+    vectors = LINEAR_ROW / 4 * sum(conic.G.shape)
+    return _LINEAR._replace(correctors=4) if factor > 10 * (solve + vectors) else _LINEAR
 
 
 class PathPoint(NamedTuple):
@@ -91,7 +97,7 @@ class InteriorPoint:
         if cheap and is_polyhedral(conic):
             recipes = (_LIGHT, *recipes)
         elif not cheap and all(isinstance(cone, Orthant | Lorentz) for cone in conic.cones):
-            recipes = (_LINEAR if _is_linear(conic) else _QUICK, _STEADY, _CENTRAL)
+            recipes = (_linear_recipe(conic) or _QUICK, _STEADY, _CENTRAL)
         steps, spoke = -1, time.perf_counter()
         best = offered = None
         lagged = False
