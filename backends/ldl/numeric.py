@@ -136,7 +136,6 @@ def factor_panels(
         block = L[starts[own] :]
         for k in range(width * height if ends == 2 else 0):
             block[k] += block[stored + k]
-            block[stored + k] = 0.0
         for r in range(height):
             update[r] = 0.0
         for c in range(width):

@@ -151,13 +151,11 @@ class Panels:
         self.plan, self.tables, self.tallest = plan, plan.tables, int(plan.heights.max())
         shared = bool(plan.teams.any())
         sizes = int(self.tables.starts[-1]) * (1 + shared), plan.size, 2 * plan.size
-        self.L, self.pivots, self.scratch = map(np.zeros, sizes)
+        self.L, self.pivots, self.scratch = map(np.empty, sizes)
         self.work = [
             (_ints(5 * plan.size), np.empty(WIDEST_PANEL**2), np.empty(WIDEST_PANEL * self.tallest))
             for _ in range(1 + shared)
         ]
-        for lists, *_ in self.work:
-            lists[: plan.panels] = -1
 
     def factor(self, values: Array) -> None:
         plan, (firsts, _, rows, starts, slots, updates) = self.plan, self.tables
@@ -166,8 +164,14 @@ class Panels:
         numbers = self.L, self.pivots, self.scratch
         compiled(enter_values)(plan.panels, firsts, starts, slots.size, slots, values, *numbers)
         compiled(factor_singles)(plan.singles, rows, starts, updates, *numbers)
+        # Nothing is kept from the last factorisation, which Ctrl-C may have cut short.
+        shared, aside = np.flatnonzero(plan.teams == SHARED).tolist(), self.L[starts[-1] :]
+        for own in shared:
+            aside[starts[own] : starts[own + 1]] = 0.0
+        for lists, *_ in self.work:
+            lists[plan.singles : plan.panels] = -1
         together([self._job(team, plan.singles, plan.panels, team) for team in range(len(self.work))])
-        for turn, own in enumerate(np.flatnonzero(plan.teams == SHARED).tolist()):
+        for turn, own in enumerate(shared):
             # The teams hold the finished panels in turn, and so share the updates from them.
             if plan.widths[own] * plan.heights[own] > _FEWEST_SHARED_ENTRIES:
                 together([self._job(team, own, own + 1, -1) for team in (0, 1)])

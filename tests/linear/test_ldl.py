@@ -78,7 +78,15 @@ def test_two_threads_share_a_heavy_factorisation(monkeypatch):
     monkeypatch.setattr(supernodal, "thread_count", lambda: 2)
     plan = supernodal.analyse(18**3, upper.row, upper.col)
     assert set(plan.teams) == {0, 1, 2}
-    factors = plan.factors()
+    factors, together = plan.factors(), supernodal.together
+
+    def interrupted(jobs):
+        together(jobs)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(supernodal, "together", interrupted)
+        factors.factor(upper.data)
     for scale in (1.0, -3.0):
         factors.factor(scale * upper.data)
         np.testing.assert_allclose(scale * cube @ factors.solve(np.ones(18**3)), 1.0)
